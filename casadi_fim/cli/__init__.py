@@ -1,0 +1,1 @@
+"""The casadi-fim command."""

@@ -1,0 +1,1 @@
+"""Optimal control by projection descent. Knows nothing of Fisher information."""

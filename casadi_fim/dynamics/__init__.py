@@ -1,0 +1,1 @@
+"""Models, experiments, sensitivities and simulation."""

@@ -1,0 +1,1 @@
+"""Fits, their diagnostics and Monte Carlo trials."""

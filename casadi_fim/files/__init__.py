@@ -1,0 +1,1 @@
+"""Recordings, stored results and C export."""

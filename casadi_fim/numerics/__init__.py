@@ -1,0 +1,1 @@
+"""Signals, compiled CVODES passes and parallel maps."""

@@ -1,0 +1,1 @@
+"""The testbed: robot, Kinect, tracker, recorder and a simulated rig."""
