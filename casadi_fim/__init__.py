@@ -1,5 +1,22 @@
 """Design the experiment that teaches the most about an ODE model's parameters, run it, and fit them."""
 
+from casadi_fim.dynamics.experiment import Experiment
+from casadi_fim.dynamics.fisher import Information, information
+from casadi_fim.dynamics.model import Model
+from casadi_fim.dynamics.simulation import Trajectory, simulate
 from casadi_fim.errors import FimError, FimWarning
+from casadi_fim.estimation.recording import Recording
+from casadi_fim.numerics.signal import Signal
 
-__all__ = ["FimError", "FimWarning"]
+__all__ = [
+    "Experiment",
+    "FimError",
+    "FimWarning",
+    "Information",
+    "Model",
+    "Recording",
+    "Signal",
+    "Trajectory",
+    "information",
+    "simulate",
+]

@@ -1,0 +1,64 @@
+"""What an information matrix can and cannot tell apart, whatever the parameters' units."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from casadi_fim.numerics.arrays import Array, nonzero_sizes
+
+# An eigenvalue of the matrix scaled to a unit diagonal counts as zero below this: the integration's own noise.
+RANK_TOLERANCE = 1e-11
+# A parameter takes part in a lost combination when its share of that unit vector exceeds this.
+_LEAST_SHARE = 1e-4
+
+
+class Identifiability:
+    """The eigenvectors of an information matrix that has been scaled to a unit diagonal."""
+
+    def __init__(self, matrix: Array, tolerance: float = RANK_TOLERANCE) -> None:
+        self._sizes = nonzero_sizes(np.sqrt(np.abs(np.diag(matrix))))
+        values, vectors = np.linalg.eigh(matrix / np.outer(self._sizes, self._sizes))
+        seen = values > tolerance
+        self.rank = int(seen.sum())
+        self._values, self._seen, self._unseen = values[seen], vectors[:, seen], vectors[:, ~seen]
+        self.unidentifiable = np.linalg.norm(self._unseen, axis=1) > _LEAST_SHARE
+
+    def eigenvalues(self) -> Array:
+        """Those of the matrix itself, ascending. Through its square root, the small ones survive bad scaling."""
+        root = (self._seen * np.sqrt(self._values) * self._sizes[:, None])[np.argsort(-self._sizes)]
+        return np.r_[np.zeros(len(self._sizes) - self.rank), np.linalg.svd(root, compute_uv=False)[::-1] ** 2]
+
+    def pseudo_inverse(self) -> Array:
+        """A generalised inverse, which is the covariance of whatever can be identified."""
+        root = self._seen / np.sqrt(self._values) / self._sizes[:, None]
+        return root @ root.T
+
+    def covariance(self) -> Array:
+        """The inverse, with infinity in the row and column of each parameter that cannot be identified."""
+        covariance = self.pseudo_inverse()
+        covariance[self.unidentifiable, :] = covariance[:, self.unidentifiable] = np.inf
+        return covariance
+
+    def lost_combinations(self, names: Sequence[str], values: Array) -> list[str]:
+        """In words, each change of the parameters from `values` that the outputs do not show."""
+        return [_describe(vector / self._sizes, vector != 0, names, values) for vector in self._sparse_unseen()]
+
+    def _sparse_unseen(self) -> Array:
+        """The null space in echelon form, so that unrelated combinations are named apart."""
+        rows = self._unseen.T.copy()
+        for k, row in enumerate(rows):
+            row /= row[pivot := np.argmax(np.abs(row))]
+            others = np.arange(len(rows)) != k
+            rows[others] -= np.outer(rows[others, pivot], row)
+        return np.where(np.abs(rows) > _LEAST_SHARE, rows, 0.0)
+
+
+def _describe(change: Array, involved: Array, names: Sequence[str], values: Array) -> str:
+    indices = np.flatnonzero(involved).tolist()
+    if len(indices) == 1:
+        return f"{names[indices[0]]} has no effect on the outputs"
+    relative = bool(values[indices].all())
+    amounts = change[indices] / (values[indices] if relative else 1.0)
+    amounts = amounts / np.abs(amounts).max() * np.sign(amounts[0])
+    moves = [f"{names[i]} by {amount:+.3g}{'%' * relative}" for i, amount in zip(indices, amounts, strict=True)]
+    return f"changing {', '.join(moves[:-1])} and {moves[-1]} together leaves the outputs the same"

@@ -1,0 +1,118 @@
+"""Running passes with no choices left to the user: the engine, the method and the absolute tolerances."""
+
+import functools
+import warnings
+
+import numpy as np
+
+from casadi_fim.errors import FimWarning, IntegrationError
+from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.compiler import CompilationError
+from casadi_fim.numerics.interpreted import InterpretedEngine
+from casadi_fim.numerics.kernel import Kernel
+from casadi_fim.numerics.native import NativeEngine
+from casadi_fim.numerics.passes import Effort, Outcome, Pass, SeemsStiffError, StoppedError
+
+# For every figure that is reported.
+TIGHT_TOLERANCE = 1e-10
+
+_MOST_STEPS = 1_000_000
+_STEPS_PER_RESTART = 300
+_TOO_COARSE = 30
+
+_CAUSES = {
+    "growth": "the solution blows up{when}. Check the model's signs, the parameter values and the input, or shorten "
+    "the experiment",
+    "nan": "the model or its derivatives give NaN or infinity{when}. Unless the solution blows up, look for a division "
+    "by zero, or a root, power or logarithm of a value that reaches zero",
+    "steps": "it needs too many steps{when}. The solution may blow up, or chatter at a switch such as sign(): smooth "
+    "that with tanh()",
+    "error test": "the step size collapsed{when}. The solution may blow up there, or the model may be singular or "
+    "discontinuous",
+}
+
+
+class Integrator:
+    """Runs passes of one kernel, and learns from each how large the components are and whether they are stiff.
+
+    The absolute tolerances follow those sizes, so accuracy does not depend on units; `sizes` is the first guess. As it
+    remembers, an integrator belongs to one solve and one thread, which also keeps results repeatable.
+    """
+
+    def __init__(self, kernel: Kernel, sizes: Array) -> None:
+        self.sizes = np.maximum(sizes, 1e-200)
+        self.stiff = False
+        self._floors = np.full(kernel.size, 1e-200)
+        self._most_steps_seen = 0
+        self._engine: NativeEngine | InterpretedEngine
+        try:
+            self._engine = NativeEngine(kernel)
+        except CompilationError as error:
+            _notify_once(str(error))
+            self._engine = InterpretedEngine(kernel)
+
+    def run(self, task: Pass, *, trial: bool = False) -> Outcome:
+        """Raises IntegrationError. A `trial`, which a search can do without, is given up early if it is very slow."""
+        if not np.isfinite(task.start).all():
+            raise IntegrationError("The integration cannot start: the initial state or its derivative is not finite.")
+        most_steps = _MOST_STEPS + _STEPS_PER_RESTART * len(task.schedule.edges)
+        if trial and self._most_steps_seen:
+            most_steps = min(most_steps, 10_000 + 30 * self._most_steps_seen)
+        outcome = self._by_either_method(task, self.sizes, most_steps)
+        if not trial:
+            self._most_steps_seen = max(self._most_steps_seen, outcome.steps)
+        self._most_steps_seen = self._most_steps_seen or outcome.steps
+        return self._with_fitting_sizes(task, outcome)
+
+    def _with_fitting_sizes(self, task: Pass, outcome: Outcome) -> Outcome:
+        for _ in range(5):
+            wanted = self._sizes_seen(task, outcome)
+            if (wanted * _TOO_COARSE >= self.sizes).all():
+                # Growing slowly keeps one wild trial from spoiling the next pass.
+                self.sizes = np.minimum(wanted, np.sqrt(wanted) * np.sqrt(self.sizes))
+                break
+            try:
+                outcome = self._by_either_method(task, wanted, 4000 + 10 * outcome.steps, last_resort=False)
+                self.sizes = wanted
+            except IntegrationError:
+                # Some component is rounding noise, which cannot be followed: most likely the one that shrank most.
+                shrinkage = wanted / self.sizes
+                noise = shrinkage <= min(1e3 * shrinkage.min(), 1 / _TOO_COARSE)
+                self._floors[noise] = self.sizes[noise]
+        return outcome
+
+    def _sizes_seen(self, task: Pass, outcome: Outcome) -> Array:
+        peaks = sizes = np.maximum(outcome.highs, -outcome.lows)
+        if not task.schedule.backward:
+            # What keeps its sign, such as a population, may grow back from its trough, and its error with it.
+            troughs = np.where(task.start > 0, outcome.lows, -outcome.highs)
+            keeps_sign = (task.start != 0) & (troughs > -1e-5 * peaks)
+            sizes = np.where(keeps_sign, np.minimum(np.maximum(troughs, 1e-6 * peaks), np.abs(task.start)), peaks)
+        return np.where(peaks > 0, np.maximum(sizes, self._floors), self.sizes)
+
+    def _by_either_method(self, task: Pass, sizes: Array, most_steps: int, last_resort: bool = True) -> Outcome:
+        efforts = [Effort(sizes, self.stiff, most_steps, stop_if_stiff=not self.stiff)]
+        efforts.append(Effort(sizes, not self.stiff, most_steps))
+        stops = []
+        for effort in efforts:
+            try:
+                outcome = self._engine.run(task, effort)
+            except SeemsStiffError:
+                if last_resort:  # A switch in the model looks like stiffness, yet may defeat BDF.
+                    efforts.append(Effort(sizes, False, min(most_steps, 50_000)))
+            except StoppedError as stop:
+                stops.append(stop)
+                if stop.cause == "steps":
+                    break
+            else:
+                self.stiff = effort.stiff
+                return outcome
+        when = f" near t = {stops[0].time:.6g}" if np.isfinite(stops[0].time) else ""
+        raise IntegrationError(f"The integration failed: {_CAUSES[stops[0].cause].format(when=when)}.")
+
+
+@functools.cache
+def _notify_once(reason: str) -> None:
+    message = f"Running interpreted, which is tens of times slower, because {reason}."
+    remedy = " Install gcc or clang, or set CC to one." if "compiler" in reason else ""
+    warnings.warn(message + remedy, FimWarning, stacklevel=3)

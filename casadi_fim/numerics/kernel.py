@@ -1,0 +1,41 @@
+"""The right-hand side of a pass, as a CasADi function and as compiled C."""
+
+import ctypes
+import functools
+
+import casadi as ca
+
+from casadi_fim.numerics.compiler import CompilationError, load_library
+
+# Past this many operations, optimising takes the compiler longer than it saves in a solve.
+_MOST_OPTIMISED_OPERATIONS = 6000
+
+
+class Kernel:
+    """dy/dt = rate(t, y, channels, constants), where `channels` stacks the values at t of the pass's curves.
+
+    `blocks = (size, count)` says that the rate's Jacobian in y is close to `count` copies of its leading block of that
+    size down the diagonal, and zero after them, as it is for states, sensitivities and quadratures. Stiff passes then
+    factor that one block.
+    """
+
+    def __init__(
+        self, t: ca.SX, y: ca.SX, channels: ca.SX, constants: ca.SX, rate: ca.SX, blocks: tuple[int, int] | None = None
+    ) -> None:
+        self.function = ca.Function("kernel", [t, y, channels, constants], [ca.densify(rate)], {"cse": True})
+        self.size: int = y.numel()
+        self.blocks = blocks or (self.size, 1)
+
+    @functools.cached_property
+    def library(self) -> ctypes.CDLL:
+        """Raises CompilationError when there can be none."""
+        optimisation = "-O1" if self.function.n_instructions() <= _MOST_OPTIMISED_OPERATIONS else "-O0"
+        try:
+            return load_library(self.function.serialize(), self._source, optimisation)
+        except RuntimeError:
+            raise CompilationError("the model calls a function that CasADi cannot turn into C") from None
+
+    def _source(self) -> str:
+        generator = ca.CodeGenerator("kernel.c", {"verbose": False})
+        generator.add(self.function)
+        return generator.dump()

@@ -1,0 +1,156 @@
+"""The compiled engine: driver.c steps CasADi's own copy of CVODES on a kernel's generated C.
+
+`casadi.integrator` wraps the same CVODES, but it times every right-hand-side call, which costs several times a small
+kernel, and it hides the accepted steps, whose interpolants are the curve that a pass has to store.
+"""
+
+import ctypes
+import functools
+from pathlib import Path
+
+import casadi as ca
+import numpy as np
+
+from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.compiler import CompilationError, load_library
+from casadi_fim.numerics.curve import NODE_VALUES_TO_COEFFICIENTS, NODES, Curve
+from casadi_fim.numerics.kernel import Kernel
+from casadi_fim.numerics.passes import Effort, Outcome, Pass, SeemsStiffError, StoppedError, seems_stiff
+
+_FINISHED, _PAUSED, _NO_MEMORY = 0, 1, -101
+_MOST_STORED_BYTES = 4e9
+_CVODES_FUNCTIONS = """
+    N_VMake_Serial N_VGetArrayPointer N_VDestroy CVodeCreate CVodeInit CVodeReInit CVodeFree CVodeSVtolerances
+    CVodeSetUserData CVodeSetErrFile CVodeSetMaxErrTestFails CVodeSetMaxConvFails CVodeSetStopTime CVode CVodeGetDky
+    CVodeGetNumNonlinSolvConvFails CVSpgmr CVSpilsSetPreconditioner"""
+
+
+def _fields(kind: type, names: str) -> list[tuple[str, type]]:
+    return [(name, kind) for name in names.split()]
+
+
+class _Curve(ctypes.Structure):
+    _fields_ = [
+        *_fields(ctypes.c_void_p, "breaks coefficients"),
+        *_fields(ctypes.c_int64, "pieces order channels first last piece"),
+    ]
+
+
+class _Pass(ctypes.Structure):
+    _fields_ = [
+        *_fields(ctypes.c_void_p, "cvodes kernel kernel_work curves"),
+        *_fields(ctypes.c_void_p, "constants sizes edges fences sample_times jumps nodes to_coefficients"),
+        *_fields(ctypes.c_void_p, "y lows highs samples piece_ends piece_coefficients"),
+        *_fields(ctypes.c_double, "tolerance time"),
+        *_fields(ctypes.c_int64, "size block_size block_count curve_count edge_count fence_count sample_count stored"),
+        *_fields(ctypes.c_int64, "backward stiff steps convergence_failures last_nan_step pieces"),
+        *_fields(ctypes.c_void_p, "work"),
+    ]
+
+
+@functools.cache
+def _cvodes() -> ctypes.Array:
+    """The addresses that driver.c calls. CVSpgmr left CVODES in 3.0, so finding it vouches for the 2.x signatures."""
+    for path in sorted(Path(ca.__file__).parent.glob("*casadi_integrator_cvodes.*")):
+        try:
+            library = ctypes.CDLL(str(path))
+            addresses = [_address(library, name) for name in _CVODES_FUNCTIONS.split()]
+        except (OSError, AttributeError):
+            continue
+        return (ctypes.c_void_p * len(addresses))(*addresses)
+    raise CompilationError("this build of CasADi does not expose CVODES 2")
+
+
+@functools.cache
+def _driver() -> ctypes.CDLL:
+    source = Path(__file__).with_name("driver.c").read_text(encoding="utf-8")
+    library = load_library(source, lambda: source, "-O1")
+    library.pass_advance.argtypes = [ctypes.c_void_p, ctypes.c_int64]
+    return library
+
+
+def _address(library: ctypes.CDLL, name: str) -> int | None:
+    return ctypes.cast(getattr(library, name), ctypes.c_void_p).value
+
+
+class NativeEngine:
+    """Raises CompilationError when it cannot be built."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self._kernel = kernel
+        self._code = (ctypes.addressof(_cvodes()), *(_address(kernel.library, n) for n in ("kernel", "kernel_work")))
+        self._driver = _driver()
+        # Python looks in between batches: for Ctrl-C, stiffness and runaway passes.
+        self._batch = int(np.clip(200_000 // kernel.size, 500, 2000))
+
+    def run(self, task: Pass, effort: Effort) -> Outcome:
+        y = np.array(task.start, dtype=float)
+        arrays = {
+            "constants": task.constants,
+            "sizes": effort.sizes,
+            "edges": task.schedule.edges,
+            "fences": task.schedule.fences,
+            "sample_times": task.sample_times,
+            "nodes": NODES,
+            "to_coefficients": NODE_VALUES_TO_COEFFICIENTS,
+            "y": y,
+            "lows": y.copy(),
+            "highs": y.copy(),
+            "samples": np.empty((len(task.sample_times), len(y))),
+        }
+        if task.jumps is not None:
+            arrays["jumps"] = task.jumps
+        arrays = {name: np.ascontiguousarray(array, dtype=float) for name, array in arrays.items()}
+        curves = (_Curve * len(task.curves))()
+        for index, curve in enumerate(task.curves):
+            curves[index] = _Curve(curve.breaks.ctypes.data, curve.coefficients.ctypes.data, *curve.coefficients.shape)
+        state = _Pass(
+            *self._code,
+            ctypes.addressof(curves),
+            tolerance=task.tolerance,
+            size=len(y),
+            block_size=self._kernel.blocks[0],
+            block_count=self._kernel.blocks[1],
+            curve_count=len(curves),
+            edge_count=len(task.schedule.edges),
+            fence_count=len(task.schedule.fences),
+            sample_count=len(task.sample_times),
+            stored=task.stored,
+            backward=task.schedule.backward,
+            stiff=effort.stiff,
+            **{name: array.ctypes.data for name, array in arrays.items()},
+        )
+        try:
+            if self._driver.pass_open(ctypes.byref(state)):
+                raise MemoryError("CVODES could not be set up")
+            curve = self._advance_to_end(state, y, task, effort)
+        finally:
+            self._driver.pass_close(ctypes.byref(state))
+        return Outcome(y, arrays["samples"], curve, arrays["lows"], arrays["highs"], state.steps)
+
+    def _advance_to_end(self, state: _Pass, y: Array, task: Pass, effort: Effort) -> Curve:
+        breaks, coefficients = [np.array([state.time])], []
+        most_steps = min(effort.most_steps, _MOST_STORED_BYTES / (8 * len(NODES) * task.stored + 1))
+        while True:
+            ends, pieces = np.empty(self._batch), np.empty((self._batch, len(NODES), task.stored))
+            state.piece_ends, state.piece_coefficients = ends.ctypes.data, pieces.ctypes.data
+            status = self._driver.pass_advance(ctypes.byref(state), self._batch)
+            breaks.append(ends[: state.pieces])
+            coefficients.append(pieces[: state.pieces])
+            if status == _FINISHED:
+                break
+            if status != _PAUSED or state.steps > most_steps:
+                raise StoppedError(_cause(state, status, y, effort.sizes), state.time)
+            if effort.stop_if_stiff and seems_stiff(state.steps, state.convergence_failures):
+                raise SeemsStiffError
+        order = slice(None, None, -1 if task.schedule.backward else 1)
+        joined = coefficients[0] if len(coefficients) == 1 else np.concatenate(coefficients)
+        return Curve(np.concatenate(breaks)[order], joined[order])
+
+
+def _cause(state: _Pass, status: int, y: Array, sizes: Array) -> str:
+    if state.steps and not (np.abs(y) < 1e10 * sizes).all():
+        return "growth"
+    if state.last_nan_step >= max(0, state.steps - 200):
+        return "nan"
+    return "steps" if status == _PAUSED else "error test"

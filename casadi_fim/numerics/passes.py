@@ -1,0 +1,99 @@
+"""What one integration is asked to do, and what it gives back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.curve import Curve
+
+_EVEN_FENCES = 32
+_FINEST_FENCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Where a pass restarts, and how far it may step.
+
+    CVODES restarts at each of `edges`, which include both ends. A step crosses at most one of `fences`, so that it
+    cannot miss a pulse that follows a quiet stretch. Both ascend, in a backward pass too.
+    """
+
+    edges: Array
+    fences: Array
+    backward: bool = False
+
+    @staticmethod
+    def across(start: float, end: float, curves: Sequence[Curve] = ()) -> "Schedule":
+        """A forward pass that respects the corners and the detail of `curves`."""
+        corners = np.concatenate([[start, end], *(_between(curve.corners, start, end) for curve in curves)])
+        detail = [_between(curve.breaks, start, end)[3::4] for curve in curves]
+        fences = np.sort(np.concatenate([np.linspace(start, end, _EVEN_FENCES + 1), *detail]))
+        _, distinct = np.unique(np.round((fences - start) / (_FINEST_FENCE * (end - start))), return_index=True)
+        return Schedule(np.unique(corners), fences[distinct])
+
+    def restarting_at(self, times: Array) -> "Schedule":
+        inside = times[(times > self.edges[0]) & (times < self.edges[-1])]
+        return Schedule(np.union1d(self.edges, inside), self.fences, self.backward) if len(inside) else self
+
+    def reversed(self) -> "Schedule":
+        return Schedule(self.edges, self.fences, not self.backward)
+
+
+def _between(times: Array, start: float, end: float) -> Array:
+    return times[np.searchsorted(times, start, side="right") : np.searchsorted(times, end)]
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One integration of a kernel from `start`.
+
+    The result holds y at the ascending `sample_times`, and its first `stored` components as a curve.
+    `jumps[i]` is added to y as the pass enters the segment between edges i and i + 1.
+    """
+
+    schedule: Schedule
+    start: Array
+    curves: Sequence[Curve]
+    constants: Array
+    tolerance: float
+    sample_times: Array = field(default_factory=lambda: np.empty(0))
+    stored: int = 0
+    jumps: Array | None = None
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How an engine is to go about a pass."""
+
+    sizes: Array  # The absolute tolerances are these times the relative one.
+    stiff: bool  # BDF with Newton iteration, rather than Adams with functional iteration.
+    most_steps: int
+    stop_if_stiff: bool = False
+
+
+@dataclass(frozen=True)
+class Outcome:
+    end: Array
+    samples: Array
+    curve: Curve
+    lows: Array
+    highs: Array
+    steps: int
+
+
+class SeemsStiffError(Exception):
+    """Functional iteration keeps failing, so BDF will do better."""
+
+
+def seems_stiff(steps: int, convergence_failures: int) -> bool:
+    return convergence_failures > 20 + 0.02 * steps
+
+
+@dataclass
+class StoppedError(Exception):
+    """An engine gave up at `time`. `cause` is "nan", "growth", "steps" or "error test"."""
+
+    cause: str
+    time: float
