@@ -6,6 +6,9 @@ from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.simulation import Trajectory, simulate
 from casadi_fim.errors import FimError, FimWarning
 from casadi_fim.estimation.recording import Recording
+from casadi_fim.files.csv_export import write_csv
+from casadi_fim.files.recordings import read_recording
+from casadi_fim.files.signals import read_signal
 from casadi_fim.numerics.signal import Signal
 
 __all__ = [
@@ -18,5 +21,8 @@ __all__ = [
     "Signal",
     "Trajectory",
     "information",
+    "read_recording",
+    "read_signal",
     "simulate",
+    "write_csv",
 ]

@@ -133,7 +133,7 @@ def _wrong_width(row: Sequence[str], header: Header) -> str:
         remedy = "If numbers or text contain commas, quote them or separate the columns with semicolons."
     else:
         remedy = "Name every column, and quote text that contains the delimiter."
-    return f"the row has {len(row)} cells, but line {header.line} names {header.width} columns. {remedy}"
+    return f"line {header.line} names {header.width} columns, but this row has {len(row)}. {remedy}"
 
 
 def _notify(source: str, line: int, message: str) -> None:

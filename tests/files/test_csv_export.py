@@ -1,0 +1,81 @@
+import csv
+import math
+
+import casadi as ca
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import casadi_fim as cf
+
+RAMP = cf.Signal([0, 1], [0, 2], interpolation="linear")
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "signal.csv"
+
+
+def test_rows_come_at_the_rate_and_reach_the_end(path):
+    cf.write_csv(path, RAMP, rate=2.5, names="speed")
+    assert path.read_bytes() == b"time,speed\n0.0,0.0\n0.4,0.8\n0.8,1.6\n1.0,2.0\n"
+
+
+def test_rounding_adds_no_row_and_delays_no_step(path):
+    cf.write_csv(path, cf.Signal(np.arange(8) * 0.1, np.arange(8), interpolation="hold"), rate=10)
+    assert_array_equal(cf.read_signal(path, "value").values.ravel(), np.arange(8))
+
+
+@pytest.mark.parametrize("interpolation", ["hold", "linear", "cubic"])
+def test_a_signals_own_samples_come_back_to_the_last_bit(path, interpolation):
+    rng = np.random.default_rng(0)
+    times = np.append(0, np.cumsum(rng.random(50)))
+    signal = cf.Signal(times, rng.normal(size=(51, 2)) * [1e-200, 1e20], interpolation=interpolation)
+    cf.write_csv(path, signal)
+    back = cf.read_signal(path, ["value1", "value2"], interpolation=interpolation)
+    assert_array_equal(back.times, signal.times)
+    assert_array_equal(back.values, signal.values)
+
+
+def test_a_trajectory_brings_its_duration_and_names(path):
+    x, v = ca.SX.sym("x"), ca.SX.sym("v")
+    model = cf.Model(states=[x, v], dynamics=[v, -x])
+    cf.write_csv(path, cf.simulate(model, [], cf.Experiment(initial_state=[1, 0], duration=3)).state, rate=10)
+    run = cf.read_recording(path, model, initial_state=[1, 0])
+    times = np.arange(31) / 10
+    assert_array_equal(run.experiment.sample_times, times)
+    assert_allclose(run.measurements.T, [np.cos(times), -np.sin(times)], atol=1e-6)
+
+
+def test_a_function_that_takes_no_arrays(path):
+    cf.write_csv(path, lambda t: [math.sin(t), t], rate=1, duration=1, names=["a", "b"])
+    assert_array_equal(cf.read_signal(path, ["a", "b"]).values, [[0, 0], [math.sin(1), 1]])
+
+
+def test_names_stay_text_and_are_read_back(path):
+    names = ["=1+1", " +x", "-x", "\t@x", 'a "b", c', "a;b", "two\nlines", "θ (°)", "#1", "7", "Time"]
+    cf.write_csv(path, cf.Signal([0, 1], [range(len(names))] * 2), names=names)
+    header = next(csv.reader(path.read_text(encoding="utf-8-sig").splitlines()))
+    assert header == ["time", "'=1+1", "'+x", "'-x", "'@x", 'a "b", c', "a;b", "two lines", "θ (°)", "#1", "7", "Time"]
+    assert_array_equal(cf.read_signal(path, names).values[0], range(len(names)))
+
+
+@pytest.mark.parametrize(
+    ("signal", "options", "message"),
+    [
+        ([1, 2], {"rate": 1}, "must be a Signal or a function"),
+        (RAMP, {"rate": 0}, "rate must be"),
+        (RAMP, {"rate": 1e15}, "Lower the rate"),
+        (RAMP, {"names": ["a", "b"]}, "one name for each"),
+        (RAMP, {"names": "time"}, "must differ"),
+        (RAMP, {"names": [3]}, "names must be"),
+        (math.sin, {"rate": 1}, "Pass duration="),
+        (math.sin, {"duration": 1}, "Pass rate="),
+        (lambda t: math.nan if t else 0, {"rate": 1, "duration": 2}, "not finite at t = 1"),
+    ],
+)
+def test_a_refusal_keeps_the_old_file(path, signal, options, message):
+    path.write_text("old")
+    with pytest.raises(cf.FimError, match=message):
+        cf.write_csv(path, signal, **options)
+    assert path.read_text() == "old"
