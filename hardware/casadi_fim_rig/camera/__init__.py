@@ -1,0 +1,1 @@
+"""The Kinect, its frames and its clock."""

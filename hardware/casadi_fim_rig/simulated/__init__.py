@@ -1,0 +1,1 @@
+"""A rig in software, against which the real drivers run unchanged."""
