@@ -157,3 +157,9 @@ def test_the_papers_input_comes_from_another_file(shared_data):
     model = integrators(["angle1", "angle2"])
     run = cf.read_recording(path.with_name("measured_run.csv"), model, input=signal, initial_state=[0, 0])
     assert_allclose(run.experiment.input(0.00077), [(-0.93938 - 0.89842) / 2])
+
+
+def test_a_nist_file_is_read_as_published(shared_data):
+    path = shared_data / "nist" / "Misra1a.dat"
+    run = cf.read_recording(path, integrators(inputs=()), time="x", initial_state=[0])
+    assert_array_equal(np.column_stack([run.measurements, run.times]), np.loadtxt(path, skiprows=60))

@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +16,7 @@ from casadi_fim.files.table.problems import Unreadable, quoted
 MAX_LINES_ABOVE = 1000
 _MAX_UNIT_ROWS = 3
 _MAX_LINE_LENGTH = 2**20
+_LABEL = re.compile(r"\s*[^\W\d]+: +(?=\S)")  # Such as "Data:" or "Columns:", before the names.
 
 Lines = Sequence[tuple[int, str]]
 
@@ -83,6 +85,8 @@ def _readings(number: int, line: str, below: Lines, names: Sequence[str]) -> Ite
         raise Unreadable(f"the line is over the limit of {_MAX_LINE_LENGTH} characters. Is this a table?", number)
     comment = uncommented(line)
     texts = [line] if comment is None else [comment, line]  # A first column may itself be called # or %.
+    if label := _LABEL.match(texts[0]):
+        texts.append(texts[0][label.end() :])
     for text, delimiter in itertools.product(texts, DELIMITERS):
         if delimiter != SPACES and delimiter not in text and '"' not in text:
             continue
