@@ -6,6 +6,7 @@ from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.simulation import Trajectory, simulate
 from casadi_fim.errors import FimError, FimWarning
 from casadi_fim.estimation.recording import Recording
+from casadi_fim.files.c_export import export_c
 from casadi_fim.files.csv_export import write_csv
 from casadi_fim.files.recordings import read_recording
 from casadi_fim.files.signals import read_signal
@@ -20,6 +21,7 @@ __all__ = [
     "Recording",
     "Signal",
     "Trajectory",
+    "export_c",
     "information",
     "read_recording",
     "read_signal",

@@ -1,0 +1,34 @@
+"""The sizes of a model's vectors in C, and the names of their entries."""
+
+from collections.abc import Sequence
+
+from casadi_fim.dynamics.model import Model
+from casadi_fim.files.c_export.text import identifiers, string_literal
+
+
+def groups(model: Model) -> dict[str, Sequence[str]]:
+    return {group: getattr(model, f"{group}_names") for group in ("state", "input", "parameter", "output")}
+
+
+def sizes(model: Model) -> dict[str, int]:
+    return dict(zip(("nx", "nu", "np", "ny"), map(len, groups(model).values()), strict=True))
+
+
+def index_constants(model: Model, name: str) -> str:
+    enums = []
+    for group, names in groups(model).items():
+        lines = [
+            f"    {name.upper()}_{group.upper()}_{tail} = {index}"
+            + ("" if tail == original else f" /* {string_literal(original)} */")
+            for index, (original, tail) in enumerate(zip(names, identifiers(names), strict=True))
+        ]
+        if lines:
+            enums.append("enum {\n" + ",\n".join(lines) + "\n};\n")
+    return "".join(enums)
+
+
+def name_lists(model: Model, name: str) -> str:
+    return "".join(
+        f"const char *const {name}_{group}_names[] = {{{', '.join([*map(string_literal, names), '0'])}}};\n"
+        for group, names in groups(model).items()
+    )
