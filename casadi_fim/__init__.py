@@ -10,6 +10,7 @@ from casadi_fim.files.c_export import export_c
 from casadi_fim.files.csv_export import write_csv
 from casadi_fim.files.recordings import read_recording
 from casadi_fim.files.signals import read_signal
+from casadi_fim.files.stored import load, save
 from casadi_fim.numerics.signal import Signal
 
 __all__ = [
@@ -23,8 +24,10 @@ __all__ = [
     "Trajectory",
     "export_c",
     "information",
+    "load",
     "read_recording",
     "read_signal",
+    "save",
     "simulate",
     "write_csv",
 ]

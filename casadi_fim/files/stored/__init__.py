@@ -1,0 +1,5 @@
+"""Saving and loading results as versioned JSON. docs/files.md describes the format."""
+
+from casadi_fim.files.stored.document import load, save
+
+__all__ = ["load", "save"]

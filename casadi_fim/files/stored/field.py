@@ -1,0 +1,88 @@
+"""Reading parsed JSON with every type and shape checked."""
+
+import reprlib
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar
+
+import numpy as np
+
+from casadi_fim.errors import FimError
+from casadi_fim.numerics.arrays import Array
+
+Read = TypeVar("Read")
+
+_NOT_FINITE = {None: np.nan, "inf": np.inf, "-inf": -np.inf}
+
+
+class Field:
+    """A value, and its `place` in the file for the errors that its methods raise."""
+
+    def __init__(self, value: Any, place: str = "") -> None:
+        self.value, self.place = value, place
+
+    def must_be(self, what: str) -> FimError:
+        return FimError(f"{self.place} must be {what}, but is {reprlib.repr(self.value):.80}.")
+
+    def __contains__(self, key: str) -> bool:
+        return isinstance(self.value, dict) and key in self.value
+
+    def __getitem__(self, key: str) -> "Field":
+        place = f"{self.place}.{key}".lstrip(".")
+        if not isinstance(self.value, dict):
+            raise self.must_be("an object")
+        if key not in self.value:
+            raise FimError(f"{place} is missing.")
+        return Field(self.value[key], place)
+
+    def entries(self, count: int | None = None) -> list["Field"]:
+        if not isinstance(self.value, list) or count not in (None, len(self.value)):
+            raise self.must_be("a list" if count is None else f"a list of {count}")
+        return [Field(entry, f"{self.place}[{index}]") for index, entry in enumerate(self.value)]
+
+    def unless_null(self, read: Callable[["Field"], Read]) -> Read | None:
+        return None if self.value is None else read(self)
+
+    def text(self) -> str:
+        if not isinstance(self.value, str):
+            raise self.must_be("text")
+        return self.value
+
+    def texts(self) -> tuple[str, ...]:
+        return tuple(entry.text() for entry in self.entries())
+
+    def choice(self, options: Collection[str]) -> str:
+        if self.text() not in options:
+            raise self.must_be(f"one of {', '.join(options)}")
+        return self.value
+
+    def flag(self) -> bool:
+        if not isinstance(self.value, bool):
+            raise self.must_be("true or false")
+        return self.value
+
+    def count(self, below: float = np.inf) -> int:
+        if type(self.value) is not int or not 0 <= self.value < below:
+            raise self.must_be("a whole number, 0 or more" + (f" and below {below}" if below < np.inf else ""))
+        return self.value
+
+    def number(self, *, finite: bool = True) -> float:
+        return self.array(finite=finite).item()
+
+    def array(self, *shape: int | None, finite: bool = True) -> Array:
+        """None in `shape` is any length."""
+        cells = np.array(self.value, dtype=object)  # Ragged rows stay lists, which are no numbers.
+        if not cells.size and cells.ndim < len(shape):  # Nested lists cannot show the lengths after a zero.
+            cells = cells.reshape(*cells.shape, *(length or 0 for length in shape[cells.ndim :]))
+        fits = cells.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, cells.shape, strict=True))
+        values = _numbers(cells.ravel().tolist()) if fits else None
+        if values is None or (finite and not np.isfinite(values).all()):
+            lengths = " by ".join("n" if length is None else str(length) for length in shape)
+            raise self.must_be(f"{lengths or 'a'} {'finite ' * finite}number{'s' * bool(shape)}")
+        return values.reshape(cells.shape)
+
+
+def _numbers(cells: list[Any]) -> Array | None:
+    try:
+        return np.array([cell if type(cell) in (int, float) else _NOT_FINITE[cell] for cell in cells], dtype=float)
+    except (KeyError, TypeError, OverflowError):
+        return None

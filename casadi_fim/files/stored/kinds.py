@@ -1,0 +1,22 @@
+"""The kinds of thing that can be saved, by their names in the file."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from casadi_fim.dynamics.experiment import Experiment
+from casadi_fim.dynamics.model import Model
+from casadi_fim.estimation.recording import Recording
+from casadi_fim.files.stored import experiments
+from casadi_fim.files.stored.field import Field
+
+
+class Kind(NamedTuple):
+    type: type
+    write: Callable[[Any], dict[str, Any]]
+    read: Callable[[Field, Model | None], Any]
+
+
+KINDS = {
+    "experiment": Kind(Experiment, experiments.write_experiment, lambda field, _: experiments.read_experiment(field)),
+    "recording": Kind(Recording, experiments.write_recording, lambda field, _: experiments.read_recording(field)),
+}

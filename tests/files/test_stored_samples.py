@@ -1,0 +1,68 @@
+"""Files of every released format version. They are never changed, and must open whole in every release."""
+
+import copy
+import json
+from pathlib import Path
+
+import casadi as ca
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import casadi_fim as cf
+from casadi_fim.files.stored.document import VERSION
+from casadi_fim.files.stored.kinds import KINDS
+
+SAMPLES = Path(__file__).parent / "samples"
+FIRST = SAMPLES / "version1"
+
+
+def test_an_experiment():
+    experiment = cf.load(FIRST / "experiment.json")
+    x, u, k = (ca.SX.sym(name) for name in "xuk")
+    motion = cf.simulate(cf.Model(states=x, inputs=u, parameters=k, dynamics=u), [4], experiment)
+    assert_allclose(motion.state([0, 1, 3]).ravel(), [3, 3 + 1 / 3, 3 + 1 / 3 + 8])
+    assert experiment.sample_times is None
+
+
+def test_a_recording():
+    recording = cf.load(FIRST / "recording.json")
+    assert_array_equal(recording.measurements, [[0.9, np.nan], [0.7, -0.25], [np.nan, np.nan]])
+    assert_array_equal(recording.times, [0.5, 1, 1])
+    assert_array_equal(recording.experiment.input([0.9, 1]), [[0.5], [-0.5]])
+    assert_array_equal(recording.experiment.initial_state, [1, 0])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_format_changes_only_with_its_version(tmp_path, kind):
+    sample = SAMPLES / f"version{VERSION}" / f"{kind}.json"
+    cf.save(cf.load(sample), tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(sample.read_text())
+
+
+def places(value, route=()):
+    """The route to every field, and to the first entry of every list."""
+    keys = value if isinstance(value, dict) else range(min(len(value), 1)) if isinstance(value, list) else ()
+    for key in keys:
+        yield (*route, key)
+        yield from places(value[key], (*route, key))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_any_damaged_field_loads_or_raises_a_fim_error(tmp_path, kind):
+    whole, path = json.loads((FIRST / f"{kind}.json").read_text()), tmp_path / "damaged.json"
+    refused = []
+    for *route, last in places(whole):
+        for wrong in ["remove", None, "inf", -1, [], [[]], {"a": 1}]:
+            parent = document = copy.deepcopy(whole)
+            for key in route:
+                parent = parent[key]
+            parent[last] = wrong
+            if wrong == "remove":
+                del parent[last]
+            path.write_text(json.dumps(document))
+            try:
+                repr(cf.load(path))
+            except cf.FimError:
+                refused.append((*route, last, wrong))
+        assert (*route, last, {"a": 1}) in refused
