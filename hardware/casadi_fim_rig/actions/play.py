@@ -20,7 +20,7 @@ def play(input: Input, *, port: str, robot: int = 1, config: Config | None = Non
             time.sleep(PERIOD / 2)
             check_interrupt()
             for command in sender.commands():
-                playback.add(command.elapsed, command.heard)
+                playback.add(command.elapsed)
             sender.check()
     notify(playback.notices())
     return playback

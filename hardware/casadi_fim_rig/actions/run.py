@@ -13,8 +13,8 @@ from casadi_fim_rig.errors import RigError, notify
 from casadi_fim_rig.interrupts import deferred_interrupts
 from casadi_fim_rig.robot.profile import Input, checked_profile
 from casadi_fim_rig.robot.sender import Sender
+from casadi_fim_rig.runs.cart import check_cart
 from casadi_fim_rig.runs.layout import unused_folder
-from casadi_fim_rig.runs.reading import cart_notices
 from casadi_fim_rig.runs.recorder import Recorder, Run
 from casadi_fim_rig.tracking.tracker import Tracker
 
@@ -39,7 +39,7 @@ def run(
         except BaseException as error:
             error.add_note(f"The {recorder.run.tracked} frames tracked until then are in {recorder.run.path}")
             raise
-    notify(recorder.run.playback.notices() + (cart_notices(recorder.run.path) if recorder.run.tracked else []))
+    notify(recorder.run.playback.notices() + (check_cart(recorder.run.path).notices if recorder.run.tracked else []))
     return recorder.run
 
 
@@ -71,4 +71,4 @@ class _Session:
     def _take_commands(self) -> None:
         for command in self._sender.commands():
             self._began = command.began
-            self._recorder.add_command(command.elapsed, command.speed, command.heard)
+            self._recorder.add_command(command.elapsed, command.speed)

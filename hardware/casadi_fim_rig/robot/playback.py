@@ -13,7 +13,8 @@ from casadi_fim_rig.robot.profile import PERIOD, Profile
 
 _LATE = 2 * PERIOD
 _WATCHDOG = 0.4  # s of silence after which a moving robot has certainly rebooted
-_TEXT = re.compile(rb"[ -~]{8,}")
+_SHORTEST_TEXT = 8  # printable bytes in a row, which noise seldom makes
+_TEXT = re.compile(rb"[ -~]{%d,}" % _SHORTEST_TEXT)
 
 
 class Command(NamedTuple):
@@ -22,7 +23,6 @@ class Command(NamedTuple):
     began: float
     elapsed: float
     speed: float
-    heard: bytes  # from the robot, since the command before
 
 
 def send_profile(robot: Robot, profile: Profile, check_abort: Callable[[], None]) -> Iterator[Command]:
@@ -31,12 +31,14 @@ def send_profile(robot: Robot, profile: Profile, check_abort: Callable[[], None]
     robot.start()
     robot.read_waiting()  # text from a boot before the run is no news
     began = time.monotonic()
-    elapsed = 0.0
+    elapsed, heard = 0.0, b""
     while elapsed < profile.duration:
         check_abort()
         speed = float(profile.speed(elapsed))
         robot.drive(speed)
-        yield Command(began, elapsed, speed, robot.read_waiting())
+        yield Command(began, elapsed, speed)
+        heard = heard[-_SHORTEST_TEXT:] + robot.read_waiting()
+        _check_silent(heard)
 
         # After a delay, skip the slots that were missed: catching up would send packets back to back.
         slot = math.ceil((time.monotonic() - began) / PERIOD + 0.25) * PERIOD
@@ -49,6 +51,15 @@ def send_profile(robot: Robot, profile: Profile, check_abort: Callable[[], None]
             )
 
 
+def _check_silent(heard: bytes) -> None:
+    """The robot prints text only when it boots. It obeys nothing after that, so any more record would be false."""
+    if text := _TEXT.search(heard):
+        raise RigError(
+            f"the robot has rebooted: it printed {text.group()[:60].decode()!r}. It does that after bad or late "
+            "packets. Look for radio interference, and press its button before the next run"
+        )
+
+
 @dataclass
 class Playback:
     """How the sending went."""
@@ -56,24 +67,16 @@ class Playback:
     packets: int = 0
     longest_gap: float = 0.0
     _elapsed: float = field(default=0.0, repr=False)
-    _heard: bytearray = field(default_factory=bytearray, repr=False)
 
-    def add(self, elapsed: float, heard: bytes) -> None:
+    def add(self, elapsed: float) -> None:
         self.packets += 1
         self.longest_gap = max(self.longest_gap, elapsed - self._elapsed)
         self._elapsed = elapsed
-        self._heard += heard
 
     def notices(self) -> list[str]:
-        found = []
-        if self.longest_gap > _LATE:
-            found.append(f"two commands were {1e3 * self.longest_gap:.0f} ms apart, not 20. Close other programs")
-        if text := _TEXT.search(self._heard):
-            found.append(
-                f"the robot printed {text.group()[:60].decode()!r}, so it has probably rebooted and ignored the "
-                "rest of the input. Look for radio interference, and press its button"
-            )
-        return found
+        if self.longest_gap <= _LATE:
+            return []
+        return [f"two commands were {1e3 * self.longest_gap:.0f} ms apart, not 20. Close other programs"]
 
     def __str__(self) -> str:
         return f"{self.packets} commands, at most {1e3 * self.longest_gap:.0f} ms apart"

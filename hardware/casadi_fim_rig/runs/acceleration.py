@@ -31,7 +31,7 @@ class SentAcceleration:
         return self.last_time >= (cell_at(time) + 1) * PERIOD
 
     def __getitem__(self, cell: int) -> float:
-        return self._cells.get(cell, 0.0)
+        return self._cells.get(cell, 0.0) * (2 if cell == 0 else 1)  # the first cell is cut in half by t = 0
 
 
 def cell_at(time: float) -> int:

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
+import casadi_fim as cf
 from casadi_fim.files.paths import FilePath, as_path
-from casadi_fim.files.table import read_table
+from casadi_fim_rig.errors import notify
 from casadi_fim_rig.runs import layout
-
-_SLACK, _SLACK_SHARE = 0.03, 0.1  # m, and of the whole travel
+from casadi_fim_rig.runs.cart import check_cart
 
 
 def table_path(run: FilePath) -> Path:
@@ -19,22 +19,22 @@ def table_path(run: FilePath) -> Path:
     return path
 
 
-def cart_notices(path: Path) -> list[str]:
-    """The radio does not acknowledge, so only the camera can tell whether the robot did as it was told."""
-    table = read_table(path, ["time", "acceleration"], optional=["cart"])
-    if "cart" not in table.columns or not (seen := np.isfinite(table["cart"])).any():
-        return []
-    spans = np.diff(table["time"])
-    speed = np.cumulative_sum(table["acceleration"][:-1] * spans, include_initial=True)
-    told = np.cumulative_sum((speed[:-1] + speed[1:]) / 2 * spans, include_initial=True)[seen]
-    moved = table["cart"][seen]
-    slack = _SLACK + _SLACK_SHARE * np.ptp(told)
-    if not np.ptp(moved - told) > slack:
-        return []
-    if np.ptp(moved + told) <= slack:
-        cause = "It went the opposite way: turn it round, so that forward is to the camera's right"
-    elif np.ptp(moved) <= _SLACK:
-        cause = "It did not move: check its number, the radios' baud rate, and that its button was pressed"
-    else:
-        cause = "It may have rebooted or slipped, or the camera's pose is wrong"
-    return [f"the cart strayed {np.ptp(moved - told):.2f} m from its commands, so a fit would be wrong. {cause}"]
+def read_run(run: FilePath, model: cf.Model) -> cf.Recording:
+    """The angles in a run that began at rest, with their times corrected for the delay that the cart shows.
+
+    The radio, the motors and the camera each add to that delay, and a fit takes it for a change of mass.
+    """
+    path = table_path(run)
+    rest = np.zeros(len(model.state_names))
+    recorded = cf.read_recording(path, model, initial_state=rest)
+    delay, notices = check_cart(path)
+    if delay is None and not notices:
+        notices = [f"{path} shows too little of the cart's motion to correct for the camera's delay"]
+    notify(notices)
+    experiment = recorded.experiment
+    times = np.asarray(experiment.sample_times) - (delay or 0)
+    kept = np.isfinite(recorded.measurements).any(axis=1) & (times >= 0) & (times <= experiment.duration)
+    corrected = cf.Experiment(
+        initial_state=rest, duration=experiment.duration, input=experiment.input, sample_times=times[kept]
+    )
+    return cf.Recording(corrected, recorded.measurements[kept])

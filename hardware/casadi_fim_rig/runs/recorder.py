@@ -76,11 +76,11 @@ class Recorder:
             while self._waiting and self._waiting[0][0] <= self._acceleration.last_time + PERIOD:
                 self._write_oldest()
 
-    def add_command(self, time: float, speed: float, heard: bytes = b"") -> None:
+    def add_command(self, time: float, speed: float) -> None:
         time, speed = round(time, 6), round(speed, 6)  # as in the file, so that tracking again gives the same rows
         self._commands.write(f"{time:.6f},{speed:.6f}")
         self._acceleration.add(time, speed)
-        self.run.playback.add(time, heard)
+        self.run.playback.add(time)
         self._write_settled()
 
     def add_frame(self, frame: DepthFrame, measurement: Measurement) -> None:

@@ -64,7 +64,10 @@ class Tracker:
             angle1, angle2 = self._turns.unwrap(frame.time, np.array([link.angle for link in links]))
         except BadFrame as bad:
             return Sighting(Measurement(reason=str(bad)), voxels, clusters, ())
-        # Midway between the robot's ends: its centroid would lean toward whichever side the camera can see.
-        x = clusters[0].centroids[:, 0]
-        measurement = Measurement(float(x.min() + x.max()) / 2, float(angle1), float(angle2))
+        measurement = Measurement(self._cart(clusters[0]), float(angle1), float(angle2))
         return Sighting(measurement, voxels, clusters, links)
+
+    def _cart(self, robot: Voxels) -> float:
+        """The centroid of the robot's front: that of the whole would lean toward the side that the camera can see."""
+        z = robot.centroids[:, 2]
+        return float(robot.select(z >= np.median(z) - self._config.tracking.voxel_size).centre()[0])
