@@ -71,7 +71,9 @@ def test_what_cannot_be_saved_keeps_the_old_file(path):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
 def test_a_file_that_an_editor_saved_again(path, encoding):
     cf.save(PLAIN, path)
-    path.write_bytes(("\n" + path.read_text().replace("\n", "\r\n").replace(".0", "")).encode(encoding))
+    path.write_bytes(
+        ("\n" + path.read_text().replace("\n", "\r\n").replace(".0", "").replace(": 1,", ": 1.0,")).encode(encoding)
+    )
     assert_alike(cf.load(path), PLAIN)
 
 
@@ -88,10 +90,10 @@ def test_a_file_that_an_editor_saved_again(path, encoding):
         ('"duration": 2.0', '"duration": true', "duration must be a finite number"),
         ('"duration": 2.0', '"duration": NaN', "duration must be a finite number"),
         ('"duration": 2.0', '"duration": 0.7', "sample_times must lie between"),
-        ("[[3.0], [4.0]]", '[[3.0], ["4"]]', "input.values must be 2 by n finite numbers"),
-        ("[[3.0], [4.0]]", "[[3.0], [4.0, 5.0]]", "input.values must be 2 by n"),
-        ("[[3.0], [4.0]]", "[[3.0], [1" + "0" * 400 + "]]", "input.values must be 2 by n"),
-        ("[[3.0], [4.0]]", "[" * 100 + "]" * 100, "input.values must be 2 by n"),
+        ("[[3.0], [4.0]]", '[[3.0], ["4"]]', "input.values must be finite numbers in lists of shape .2, any."),
+        ("[[3.0], [4.0]]", "[[3.0], [4.0, 5.0]]", "input.values must be finite numbers"),
+        ("[[3.0], [4.0]]", "[[3.0], [1" + "0" * 400 + "]]", "input.values must be finite numbers"),
+        ("[[3.0], [4.0]]", "[" * 100 + "]" * 100, "input.values must be finite numbers"),
         ("[[3.0], [4.0]]", "[" * 100_000, "nested too deeply"),
         ("[0.0, 1.0]", "[1.0, 0.0]", "input.times must be 1 or more increasing times"),
         ("[1.0, 0.0]", '{"parameters": [], "steps": [["eval", "1"]], "results": [0]}', r"steps\[0\]\[0\] must be one"),

@@ -17,7 +17,6 @@ FORMAT = "casadi-fim"
 VERSION = 1
 
 _HEAD_BYTES = 4096
-_FOREIGN = "was not written by casadi_fim.save. Check the path; for a table of measurements, use read_recording."
 
 
 def save(thing: Any, path: FilePath) -> None:
@@ -46,7 +45,7 @@ def load(path: FilePath, model: Model | None = None) -> Any:
         raise FimError(f"model must be a casadi_fim.Model or None, but is {type(model).__name__}.")
     document = _parse(path)
     if "format" not in document or document["format"].value != FORMAT:
-        raise FimError(f"{path} {_FOREIGN}")
+        raise _foreign(path, f'it lacks "format": "{FORMAT}"')
     try:
         version = document["version"].count()
         if version < 1:
@@ -64,14 +63,23 @@ def _parse(path: FilePath) -> Field:
     try:
         with as_path(path).open("rb") as file:
             head = file.read(_HEAD_BYTES)
+            if not head.strip(b"\0"):  # A power cut can leave NULs.
+                raise _damaged(path, "it is empty.")
             # A wrong file may be huge, so its start is checked first.
             if not head.decode(json.detect_encoding(head), errors="replace").lstrip().startswith("{"):
-                raise FimError(f"{path} {_FOREIGN}") if head.strip(b"\0") else _damaged(path, "it is empty.")
+                raise _foreign(path, "it does not begin with {")
             return Field(from_json(head + file.read()))
     except OSError as error:
         raise FimError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     except ValueError as error:
         raise _damaged(path, f"it is cut short or is not valid JSON ({error}).") from None
+
+
+def _foreign(path: FilePath, sign: str) -> FimError:
+    return FimError(
+        f"{path} was not written by casadi_fim.save: {sign}. Check the path; for a table of measurements, use "
+        "read_recording."
+    )
 
 
 def _damaged(path: FilePath, cause: object) -> FimError:

@@ -61,9 +61,9 @@ class Field:
         return self.value
 
     def count(self, below: float = np.inf) -> int:
-        if type(self.value) is not int or not 0 <= self.value < below:
+        if type(self.value) not in (int, float) or not 0 <= self.value < below or self.value % 1:
             raise self.must_be("a whole number, 0 or more" + (f" and below {below}" if below < np.inf else ""))
-        return self.value
+        return int(self.value)
 
     def number(self, *, finite: bool = True) -> float:
         return self.array(finite=finite).item()
@@ -76,8 +76,9 @@ class Field:
         fits = cells.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, cells.shape, strict=True))
         values = _numbers(cells.ravel().tolist()) if fits else None
         if values is None or (finite and not np.isfinite(values).all()):
-            lengths = " by ".join("n" if length is None else str(length) for length in shape)
-            raise self.must_be(f"{lengths or 'a'} {'finite ' * finite}number{'s' * bool(shape)}")
+            number = "finite number" if finite else "number"
+            lengths = ", ".join("any" if length is None else str(length) for length in shape)
+            raise self.must_be(f"{number}s in lists of shape ({lengths})" if shape else f"a {number}")
         return values.reshape(cells.shape)
 
 
