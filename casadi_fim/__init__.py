@@ -5,7 +5,11 @@ from casadi_fim.dynamics.fisher import Information, information
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.simulation import Trajectory, simulate
 from casadi_fim.errors import FimError, FimWarning
+from casadi_fim.estimation.estimator import estimate
+from casadi_fim.estimation.fit import Fit
+from casadi_fim.estimation.profiles import Profile
 from casadi_fim.estimation.recording import Recording
+from casadi_fim.estimation.trials import MonteCarlo, monte_carlo
 from casadi_fim.files.c_export import export_c
 from casadi_fim.files.csv_export import write_csv
 from casadi_fim.files.recordings import read_recording
@@ -17,14 +21,19 @@ __all__ = [
     "Experiment",
     "FimError",
     "FimWarning",
+    "Fit",
     "Information",
     "Model",
+    "MonteCarlo",
+    "Profile",
     "Recording",
     "Signal",
     "Trajectory",
+    "estimate",
     "export_c",
     "information",
     "load",
+    "monte_carlo",
     "read_recording",
     "read_signal",
     "save",

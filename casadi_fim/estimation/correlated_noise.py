@@ -1,0 +1,129 @@
+"""The covariance of a least-squares estimate when the noise is not independent from sample to sample.
+
+The estimate's error is sum_t gain_t' e_t for the noise e. Each output's noise is modelled as an autoregression,
+e = h * w, whose white innovations w may be correlated between outputs. The error is then
+sum_t (h reversed * gain)_t' w_t, and its covariance follows.
+
+A fit absorbs the very part of the noise that moves the estimate, so its residuals understate it. At each frequency they
+lack the fraction that is the fit's leverage there. The autoregression is fitted with that part put back, by iteration.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from casadi_fim.estimation.plausibility import series_of
+from casadi_fim.numerics.arrays import Array, nonzero_sizes
+
+_HIGHEST_ORDER = 12
+_SAMPLES_PER_COEFFICIENT = 10
+_RESTORATIONS = 6
+_LEAST_FREEDOM = 3.0
+
+
+@dataclass(frozen=True)
+class Autoregression:
+    """`polynomial` turns the noise into white innovations of `variance`. `freedom` is that of its power at rest."""
+
+    polynomial: Array
+    variance: float
+    freedom: float
+
+    def response(self, length: int) -> Array:
+        """To unit innovations, at the frequencies of a real FFT."""
+        return np.sqrt(self.variance) / np.fft.rfft(self.polynomial, length)
+
+
+def robust_covariance(
+    residuals: Sequence[Array], gains: Sequence[Array], bases: Sequence[Array]
+) -> tuple[Array, float]:
+    """The covariance, and its degrees of freedom for Student's t.
+
+    Each argument has an entry for each recording: residuals as (samples, outputs) with NaN in the gaps; gains as
+    (samples, outputs, parameters); and likewise its rows of an orthonormal basis of the changes that the fit can make.
+    """
+    outputs, count = gains[0].shape[1:]
+    seen = [np.isfinite(table) for table in residuals]
+    noises = [
+        _fit_noise(series_of(residuals, j), [basis[mask[:, j], j] for basis, mask in zip(bases, seen, strict=True)])
+        for j in range(outputs)
+    ]
+    innovations, filtered = [], []
+    for table, gain, mask in zip(residuals, gains, seen, strict=True):
+        # The rows past the samples stand for the innovations before the first one.
+        samples, length = len(table), _fft_length(len(table))
+        white, spread = np.zeros(table.shape), np.zeros((length, outputs, count))
+        for j, noise in enumerate(noises):
+            if not len(rows := np.flatnonzero(mask[:, j])):
+                continue
+            if order := len(noise.polynomial) - 1:
+                spectrum = np.fft.rfft(gain[rows, j], length, axis=0) * noise.response(length).conj()[:, None]
+                whole = np.fft.irfft(spectrum, length, axis=0)
+                spread[rows, j], spread[samples:, j] = whole[: len(rows)], whole[samples:]
+            else:
+                spread[rows, j] = gain[rows, j] * np.sqrt(noise.variance)
+            white[rows[order:], j] = np.convolve(table[rows, j], noise.polynomial)[order : len(rows)]
+        innovations.append(white)
+        filtered.append(spread)
+    white, spread = np.concatenate(innovations), np.concatenate(filtered)
+    white /= nonzero_sizes(np.linalg.norm(white, axis=0))
+    correlation = white.T @ white
+    np.fill_diagonal(correlation, 1.0)
+    covariance = spread.reshape(-1, count).T @ (correlation @ spread).reshape(-1, count)
+    # Satterthwaite's rule, for the parameter that it treats worst.
+    shares = np.einsum("sjp,sjp->jp", spread, spread)
+    shares /= nonzero_sizes(shares.sum(axis=0))
+    doubt = (np.array([1 / noise.freedom for noise in noises]) @ shares**2).max()
+    return (covariance + covariance.T) / 2, max(_LEAST_FREEDOM, 1 / doubt if doubt else 0.0)
+
+
+def _fft_length(samples: int) -> int:
+    return 1 << (2 * samples + _HIGHEST_ORDER).bit_length()
+
+
+def _lagged_products(series: Sequence[Array]) -> Array:
+    """The sum of x[t] x[t + lag] over all the series and their columns, for every lag."""
+    total = np.zeros(max(map(len, series)))
+    for values in filter(len, series):
+        power = np.abs(np.fft.rfft(values.reshape(len(values), -1), _fft_length(len(values)), axis=0)) ** 2
+        total[: len(values)] += np.fft.irfft(power.sum(axis=1))[: len(values)]
+    return total
+
+
+def _fit_noise(series: Sequence[Array], bases: Sequence[Array]) -> Autoregression:
+    count, longest = sum(map(len, series)), max(map(len, series))
+    squares = sum(float(values @ values) for values in series)
+    freedom = max(count - sum(float((basis**2).sum()) for basis in bases), 0.5)
+    highest = min(_HIGHEST_ORDER, int(freedom // _SAMPLES_PER_COEFFICIENT), longest - 1) if squares else 0
+    white = Autoregression(np.ones(1), squares / freedom, freedom)
+    if highest < 1:
+        return white
+    observed = _lagged_products(series)[: highest + 1] / count
+    candidates = _yule_walker(observed)
+    # Hannan and Quinn's criterion.
+    scores = [count * np.log(v) + 2 * len(polynomial) * np.log(np.log(count)) for polynomial, v in candidates]
+    if not (order := int(np.argmin(scores))):
+        return white
+    length, lagged = _fft_length(longest), _lagged_products(bases)
+    leverage = (2 * np.fft.rfft(lagged, length).real - lagged[0]) / count
+    (polynomial, variance), restored = candidates[order], observed[: order + 1]
+    for _ in range(_RESTORATIONS):
+        power = variance / np.abs(np.fft.rfft(polynomial, length)) ** 2
+        restored = observed[: order + 1] + np.fft.irfft(leverage * power)[: order + 1]
+        polynomial, variance = _yule_walker(restored)[-1]
+    lags = np.arange(len(polynomial) - 1)
+    doubt = variance * np.linalg.pinv(restored[np.abs(lags[:, None] - lags)]).sum() / polynomial.sum() ** 2
+    return Autoregression(polynomial, variance, freedom / (1 + 2 * doubt))
+
+
+def _yule_walker(covariances: Array) -> list[tuple[Array, float]]:
+    """The polynomial and the innovations' variance of every order, by Levinson's recursion."""
+    polynomial, variance = np.ones(1), float(covariances[0])
+    models = [(polynomial, variance)]
+    for order in range(1, len(covariances)):
+        reflection = min(max(-float(polynomial @ covariances[order:0:-1]) / variance, -0.9999), 0.9999)
+        padded = np.append(polynomial, 0.0)
+        polynomial, variance = padded + reflection * padded[::-1], variance * (1 - reflection**2)
+        models.append((polynomial, variance))
+    return models

@@ -1,0 +1,123 @@
+"""The Gauss-Newton model of the residuals, solved in time that is linear in the number of segments.
+
+Each node's state appears in its own segment's rows and in the gap before it. A QR factorisation for each segment, in
+order, therefore eliminates the states and leaves a small problem in the parameters alone.
+"""
+
+import numpy as np
+
+from casadi_fim.estimation.problem import Mask
+from casadi_fim.estimation.shooting import Point
+from casadi_fim.numerics.arrays import Array
+
+# Always damped this much, against each unknown's own influence, so that steps ignore what the data cannot tell apart.
+_LEAST_DAMPING = 1e-7
+# An unknown that moves the outputs by less than this fraction as it changes by its own size has no effect.
+NO_EFFECT = 1e-10
+
+
+class Linearisation:
+    """The sum of squares at `point` + step, to first order in the residuals. Steps are damped against `sizes`."""
+
+    def __init__(self, point: Point, sizes: Array) -> None:
+        self.point, self.sizes, self._count = point, sizes, point.shooting.count
+        self._blocks = [_triangle(block) for block in point.blocks]
+        self._least = _LEAST_DAMPING * point.influences + NO_EFFECT * point.shooting.problem.magnitude / sizes
+        self._has_states = len(sizes) > self._count
+        self._reduced: dict[float, tuple[Array, list[Array]]] = {}
+        self._spectra: dict[tuple[float, bytes], tuple[Array, Array, Array]] = {}
+
+    def reduced(self, damping: float = 0.0) -> tuple[Array, list[Array]]:
+        """Rows [d/d(parameters), residual] with the states at their best, and for each segment the rows that give
+        those: [own state, next state, parameters, residual]."""
+        if damping not in self._reduced:
+            self._reduced[damping] = self._eliminate(np.hypot(self._least, np.sqrt(damping) / self.sizes))
+        return self._reduced[damping]
+
+    def _eliminate(self, dampers: Array) -> tuple[Array, list[Array]]:
+        if not self._has_states:
+            return _triangle(np.concatenate(self._blocks)), []
+        count, point = self._count, self.point
+        finished, pivots, carried = [], [], np.empty((0, 0))
+        for k, (segment, block) in enumerate(zip(point.shooting.segments, self._blocks, strict=True)):
+            own, following = len(segment.unknown), len(point.gap_weights) * segment.continues
+            # The gap's rows weigh the most, and Householder's method is most accurate with those on top.
+            rows = np.concatenate([point.gaps[k], block]) if following else block
+            stack = np.zeros((len(rows) + len(carried) + own, own + following + count + 1))
+            top, middle = stack[: len(rows)], stack[len(rows) : len(rows) + len(carried)]
+            top[:, :own], top[:, -count - 1 : -1], top[:, -1] = rows[:, count:-1], rows[:, :count], rows[:, -1]
+            if following:
+                top[:following, own : own + following] = -np.diag(point.gap_weights)
+            if len(carried):
+                middle[:, :own], middle[:, -count - 1 :] = carried[:, :own], carried[:, own:]
+            stack[len(stack) - own :, :own] = np.diag(dampers[segment.place])
+            triangle = np.asarray(np.linalg.qr(stack, mode="r"))
+            pivots.append(triangle[:own])
+            carried = triangle[own:, own:]
+            if not following:
+                finished.append(carried)
+                carried = carried[:0]
+        return _triangle(np.concatenate(finished)), pivots
+
+    def with_states(self, changes: Array, pivots: list[Array]) -> Array:
+        """Columns of [parameters' change, residuals' factor], completed to changes of all the unknowns."""
+        count = self._count
+        steps = np.zeros((len(self.sizes), changes.shape[1]))
+        steps[:count] = changes[:count]
+        for segment, rows in reversed(list(zip(self.point.shooting.segments, pivots, strict=False))):
+            own, after = len(rows), segment.place.stop
+            following = steps[after : after + rows.shape[1] - own - count - 1]
+            if own:
+                steps[segment.place] = -np.linalg.solve(rows[:, :own], rows[:, own:] @ np.vstack([following, changes]))
+        return steps
+
+    def step(self, damping: float, lowest: Array, highest: Array) -> Array:
+        """Lowers the model plus damping * |step / sizes|^2, with the parameters' change between the two limits.
+
+        It heads for the minimum, holds the first parameter to meet a limit there, and goes on with the rest. Unlike
+        SciPy's bounded solvers, that reuses one factorisation for every damping.
+        """
+        key = damping if self._has_states else 0.0
+        rows, pivots = self.reduced(key)
+        change = np.zeros(self._count + 1)
+        change[-1], slope = 1.0, rows[:, -1] @ rows[:, :-1]
+        step = change[:-1]
+        moving = np.where(slope > 0, lowest < 0, highest > 0)
+        while moving.any():
+            left, values, right = self._spectrum(key, moving)
+            target = step.copy()
+            target[moving] = -right @ (values / (values**2 + damping) * (left @ (rows @ (change * np.r_[~moving, 1]))))
+            limited = target.clip(lowest, highest)
+            if not len(beyond := np.flatnonzero(limited != target)):
+                step[:] = target
+                break
+            fractions = (limited - step)[beyond] / (target - step)[beyond]
+            first = beyond[np.argmin(fractions)]
+            step += fractions.min() * (target - step)
+            step[first], moving[first] = limited[first], False
+        return self.with_states(change[:, None], pivots)[:, 0] if pivots else step
+
+    def _spectrum(self, key: float, moving: Mask) -> tuple[Array, Array, Array]:
+        if (name := (key, moving.tobytes())) not in self._spectra:
+            rows, sizes = self.reduced(key)[0], self.sizes[: self._count][moving]
+            matrix = np.concatenate([rows[:, :-1][:, moving], np.diag(self._least[: self._count][moving])])
+            left, values, right = np.linalg.svd(matrix * sizes, full_matrices=False)
+            self._spectra[name] = left[: len(rows)].T, values, right.T * sizes[:, None]
+        return self._spectra[name]
+
+    def decrease(self, step: Array) -> float:
+        """How much the model's sum of squares falls."""
+        point, count, segments, curvature = self.point, self._count, self.point.shooting.segments, 0.0
+        for k, block in enumerate(self._blocks):
+            local = np.concatenate([step[:count], step[segments[k].place]])
+            change = block[:, :-1] @ local
+            curvature += change @ change
+            if k in point.gaps:
+                change = point.gaps[k][:, :-1] @ local - point.gap_weights * step[segments[k + 1].place]
+                curvature += change @ change
+        return float(-2 * point.gradient @ step - curvature)
+
+
+def _triangle(rows: Array) -> Array:
+    """No more rows than columns, with the same products between the columns."""
+    return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows

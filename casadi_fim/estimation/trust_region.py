@@ -1,0 +1,99 @@
+"""Levenberg-Marquardt in a trust region on the parameters' relative changes."""
+
+import numpy as np
+
+from casadi_fim.estimation.descent import (
+    CONVERGED,
+    Descent,
+    Log,
+    moved,
+    natural_sizes,
+    negligible_decrease,
+    resolution,
+    stalled,
+)
+from casadi_fim.estimation.linearisation import Linearisation
+from casadi_fim.estimation.shooting import Point
+from casadi_fim.numerics.arrays import Array
+
+_FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 1.0, 10.0, 1e-12
+# Most parameters make no sense past zero. So one step takes off at most this fraction of a parameter,
+_MOST_SHRINKAGE = 0.8
+# until that has held it back this many times in a row.
+_PATIENCE = 2
+# A tolerance this coarse, in standard errors, need not be pursued below the cost's resolution.
+_COARSE = 0.01
+
+
+def descend(point: Point, log: Log, tolerance: float, most_iterations: int | None = None) -> Descent:
+    """Ends when the Gauss-Newton step is under `tolerance` standard errors, or is lost in the integration's error."""
+    problem, count = point.shooting.problem, point.shooting.count
+    radius, held_back, promised_before = _FIRST_RADIUS, np.zeros(count), np.inf
+    log.begin(point)
+    iterations = log.remaining if most_iterations is None else min(log.remaining, most_iterations)
+    for iteration in range(iterations + 1):
+        model, blur, now = Linearisation(point, natural_sizes(point)), resolution(point), point.parameters
+        lowest, highest = problem.low - now, problem.high - now
+        full_step = model.step(0.0, lowest, highest)
+        promised = model.decrease(full_step)
+        lost = promised < blur and (tolerance >= _COARSE or promised > 0.8 * promised_before)
+        if lost or promised <= negligible_decrease(point, tolerance):
+            return Descent(point, CONVERGED)
+        if iteration == iterations:
+            break
+        guard = -_MOST_SHRINKAGE * now
+        lowest = np.where((now > 0) & (held_back < _PATIENCE), np.maximum(lowest, guard), lowest)
+        highest = np.where((now < 0) & (held_back < _PATIENCE), np.minimum(highest, guard), highest)
+        if ((full_step[:count] < lowest) | (full_step[:count] > highest)).any():
+            full_step = model.step(0.0, lowest, highest)
+
+        rejected = False
+        while True:
+            step = _step_within(model, radius, full_step, lowest, highest)
+            expected = model.decrease(step)
+            if radius < _SMALLEST_RADIUS or (rejected and expected < blur):
+                return stalled(point, promised)
+            trial = point.shooting.attempt(moved(point, step), point.accuracy)
+            # With `blur` added, steps too small to judge pass, which carries a parameter across a plateau.
+            agreement = -1.0 if trial is None else (point.squares - trial.squares + blur) / (max(expected, 0) + blur)
+            radius = _next_radius(radius, _length(model, step), agreement)
+            if trial is not None and agreement > 1e-3:
+                break
+            rejected = True
+        held_back = np.where(step[:count] / np.where(now == 0, np.inf, guard) > 0.999, held_back + 1, 0)
+        point, promised_before = trial, promised
+        log.add(point)
+    return log.exhausted(point)
+
+
+def _length(model: Linearisation, step: Array) -> float:
+    relative = step / model.sizes
+    return float(np.sqrt(relative @ relative))
+
+
+def _next_radius(radius: float, length: float, agreement: float) -> float:
+    if agreement < 0.25:
+        return min(radius, length) * (0.5 if agreement > 0 else 0.3)
+    if agreement > 0.75:
+        return min(max(radius, length * (4 if abs(agreement - 1) < 0.05 else 2)), _LARGEST_RADIUS)
+    return radius
+
+
+def _step_within(model: Linearisation, radius: float, full_step: Array, lowest: Array, highest: Array) -> Array:
+    """The damped step whose length is about `radius`, or the full one if that is shorter."""
+    if _length(model, full_step) <= 1.2 * radius:
+        return full_step
+    # The length falls as the damping rises, never faster than in proportion, and is under the radius at `enough`.
+    damping = enough = float(np.linalg.norm(model.point.gradient * model.sizes)) / radius
+    too_little, best = 0.0, np.zeros_like(full_step)
+    for attempt in range(30):
+        step = model.step(damping, lowest, highest)
+        excess = _length(model, step) / radius
+        if 0.7 <= excess <= 1.2:
+            return step
+        if excess > 1:
+            too_little = damping
+        else:
+            enough, best = damping, step
+        damping = np.sqrt(too_little) * np.sqrt(enough) if too_little else enough * max(excess ** (attempt + 1), 1e-4)
+    return best
