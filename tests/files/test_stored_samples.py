@@ -33,6 +33,17 @@ def test_a_recording():
     assert_array_equal(recording.experiment.initial_state, [1, 0])
 
 
+def test_a_fit():
+    """Of x = speed * t, with noise 0.1, to (1, 2.1), (2, 3.9) and (4, 8.1)."""
+    fit = cf.load(FIRST / "fit.json")
+    assert fit.parameter_names == ("speed", "unused")
+    assert_allclose(fit.parameters[0], 42.3 / 21)
+    assert_allclose(fit.standard_errors, [0.1 / np.sqrt(21), np.inf])
+    assert_allclose(fit.information.matrix, [[2100, 0], [0, 0]])
+    assert_allclose(fit.residuals[0].ravel(), [2.1, 3.9, np.nan, 8.1] - 42.3 / 21 * np.arange(1, 5), atol=1e-6)
+    assert "unused has no effect" in str(fit)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_format_changes_only_with_its_version(tmp_path, kind):
     sample = SAMPLES / f"version{VERSION}" / f"{kind}.json"
@@ -48,6 +59,7 @@ def places(value, route=()):
         yield from places(value[key], (*route, key))
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("kind", KINDS)
 def test_any_damaged_field_loads_or_raises_a_fim_error(tmp_path, kind):
     whole, path = json.loads((FIRST / f"{kind}.json").read_text()), tmp_path / "damaged.json"

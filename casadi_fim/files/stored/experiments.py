@@ -33,5 +33,5 @@ def write_recording(recording: Recording) -> dict[str, Any]:
     return {"experiment": write_experiment(recording.experiment), "measurements": recording.measurements}
 
 
-def read_recording(field: Field) -> Recording:
-    return Recording(read_experiment(field["experiment"]), field["measurements"].array(None, None, finite=False))
+def read_recording(field: Field, outputs: int | None = None) -> Recording:
+    return Recording(read_experiment(field["experiment"]), field["measurements"].array(None, outputs, gaps=True))

@@ -60,26 +60,37 @@ class Field:
             raise self.must_be("true or false")
         return self.value
 
-    def count(self, below: float = np.inf) -> int:
-        if type(self.value) not in (int, float) or not 0 <= self.value < below or self.value % 1:
-            raise self.must_be("a whole number, 0 or more" + (f" and below {below}" if below < np.inf else ""))
+    def whole_number(self) -> int:
+        if type(self.value) not in (int, float) or self.value % 1:
+            raise self.must_be("a whole number")
         return int(self.value)
 
-    def number(self, *, finite: bool = True) -> float:
-        return self.array(finite=finite).item()
+    def count(self, below: float = np.inf) -> int:
+        if not 0 <= self.whole_number() < below:
+            raise self.must_be("0 or more" + (f" and below {below}" if below < np.inf else ""))
+        return self.whole_number()
 
-    def array(self, *shape: int | None, finite: bool = True) -> Array:
-        """None in `shape` is any length."""
+    def number(self, *, infinite: bool = False, gaps: bool = False) -> float:
+        return self.array(infinite=infinite, gaps=gaps).item()
+
+    def array(self, *shape: int | None, infinite: bool = False, gaps: bool = False) -> Array:
+        """None in `shape` is any length. The options allow infinities and NaN."""
         cells = np.array(self.value, dtype=object)  # Ragged rows stay lists, which are no numbers.
         if not cells.size and cells.ndim < len(shape):  # Nested lists cannot show the lengths after a zero.
             cells = cells.reshape(*cells.shape, *(length or 0 for length in shape[cells.ndim :]))
         fits = cells.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, cells.shape, strict=True))
         values = _numbers(cells.ravel().tolist()) if fits else None
-        if values is None or (finite and not np.isfinite(values).all()):
-            number = "finite number" if finite else "number"
+        if values is None or (np.isinf(values).any() and not infinite) or (np.isnan(values).any() and not gaps):
+            number = "number" if infinite else "finite number"
             lengths = ", ".join("any" if length is None else str(length) for length in shape)
             raise self.must_be(f"{number}s in lists of shape ({lengths})" if shape else f"a {number}")
         return values.reshape(cells.shape)
+
+    def covariance(self, size: int) -> Array:
+        matrix = self.array(size, size, infinite=True)
+        if (np.diag(matrix) < 0).any():
+            raise self.must_be("a covariance, with no negative number on its diagonal")
+        return matrix
 
 
 def _numbers(cells: list[Any]) -> Array | None:

@@ -61,8 +61,6 @@ def _read_step(step: Field, parameters: ca.SX, earlier: list[ca.SX]) -> ca.SX:
     if name == "parameter":
         return parameters[operands[0].count(parameters.numel())]
     if name == "constant":
-        if operands[0].value is None:
-            raise operands[0].must_be("a number")
-        return ca.SX(operands[0].number(finite=False))
+        return ca.SX(operands[0].number(infinite=True))
     apply = ca.SX.unary if len(operands) == 1 else ca.SX.binary
     return apply(_CODES[name], *(earlier[operand.count(len(earlier))] for operand in operands))

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 from casadi_fim.dynamics.experiment import Experiment
 from casadi_fim.dynamics.model import Model
+from casadi_fim.estimation.fit import Fit
 from casadi_fim.estimation.recording import Recording
-from casadi_fim.files.stored import experiments
+from casadi_fim.files.stored import experiments, fits
 from casadi_fim.files.stored.field import Field
 
 
@@ -19,4 +20,5 @@ class Kind(NamedTuple):
 KINDS = {
     "experiment": Kind(Experiment, experiments.write_experiment, lambda field, _: experiments.read_experiment(field)),
     "recording": Kind(Recording, experiments.write_recording, lambda field, _: experiments.read_recording(field)),
+    "fit": Kind(Fit, fits.write_fit, fits.read_fit),
 }

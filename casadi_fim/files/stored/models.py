@@ -1,4 +1,4 @@
-"""What a saved file holds of a model: its names and its noise, but not its equations."""
+"""What a saved file holds of a model: its names, but not its equations."""
 
 from typing import Any, NoReturn
 
@@ -7,6 +7,8 @@ from casadi_fim.errors import FimError
 from casadi_fim.files.stored.field import Field
 
 _GROUPS = ("state", "input", "parameter", "output")
+
+Names = dict[str, tuple[str, ...]]
 
 
 class OtherModel(FimError):
@@ -20,33 +22,32 @@ def _no_equations(_: Model) -> NoReturn:
 class ModelWithoutEquations(Model):
     """Stands in for the model of a result that was loaded without one."""
 
-    dynamics = output = property(_no_equations)
+    dynamics = output = noise_covariance = property(_no_equations)
 
-    def __init__(self, field: Field) -> None:
-        names = {f"{group}_names": field[f"{group}s"].texts() for group in _GROUPS}
-        size = len(names["output_names"])
-        noise = field["noise_covariance"].unless_null(lambda matrix: matrix.array(size, size))
-        self.__setstate__({**names, "noise_covariance": noise})
+    def __init__(self, names: Names) -> None:
+        self.__setstate__({f"{group}_names": names[group] for group in _GROUPS})
+
+
+def names_of(model: Model) -> dict[str, tuple[str, ...]]:
+    return {group: getattr(model, f"{group}_names") for group in _GROUPS}
 
 
 def write_model(model: Model) -> dict[str, Any]:
-    names = {f"{group}s": getattr(model, f"{group}_names") for group in _GROUPS}
-    return {**names, "noise_covariance": model.noise_covariance}
+    return {f"{group}_names": names for group, names in names_of(model).items()}
 
 
 def read_model(field: Field, model: Model | None) -> Model:
-    saved = ModelWithoutEquations(field)
+    names = {group: field[f"{group}_names"].texts() for group in _GROUPS}
     if model is None:
-        return saved
-    require_same_names(model, saved, "The result")
+        return ModelWithoutEquations(names)
+    require_names(model, names, "The result")
     return model
 
 
-def require_same_names(model: Model, original: Model, what: str) -> None:
-    """`what` was made with the `original` model."""
-    for group in _GROUPS:
-        given, expected = (getattr(each, f"{group}_names") for each in (model, original))
-        if given != expected:
+def require_names(model: Model, names: Names, what: str) -> None:
+    """`what` was made with a model that has these `names`."""
+    for group, expected in names.items():
+        if (given := names_of(model)[group]) != expected:
             raise OtherModel(
                 f"{what} was made with a model whose {group}s are {list(expected)}, but this model's are "
                 f"{list(given)}. Pass the model that it was made with."

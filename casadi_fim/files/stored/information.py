@@ -1,0 +1,33 @@
+"""An information matrix in a saved file, with what followed from it when it was computed."""
+
+from typing import Any
+
+import numpy as np
+
+from casadi_fim.dynamics.fisher import Information
+from casadi_fim.files.stored.field import Field
+
+_FIELDS = ("parameters", "scale", "matrix", "rank", "eigenvalues", "covariance", "unidentifiable")
+
+
+def write_information(information: Information) -> dict[str, Any]:
+    return {name: getattr(information, name) for name in _FIELDS}
+
+
+def read_information(field: Field, names: tuple[str, ...]) -> Information:
+    """Nothing is computed again, so a later release shows the figures that this one did."""
+    count = len(names)
+    covariance = field["covariance"].covariance(count)
+    information = Information.__new__(Information)
+    vars(information).update(
+        parameter_names=names,
+        parameters=field["parameters"].array(count),
+        scale=field["scale"].array(count),
+        matrix=field["matrix"].array(count, count),
+        rank=field["rank"].count(count + 1),
+        eigenvalues=field["eigenvalues"].array(count),
+        covariance=covariance,
+        standard_errors=np.sqrt(np.diag(covariance)),
+        unidentifiable=field["unidentifiable"].texts(),
+    )
+    return information
