@@ -1,5 +1,8 @@
 """Design the experiment that teaches the most about an ODE model's parameters, run it, and fit them."""
 
+from casadi_fim.control.costs import TrackingCost
+from casadi_fim.control.optimize import optimize
+from casadi_fim.control.solution import Solution
 from casadi_fim.dynamics.experiment import Experiment
 from casadi_fim.dynamics.fisher import Information, information
 from casadi_fim.dynamics.model import Model
@@ -10,6 +13,8 @@ from casadi_fim.estimation.fit import Fit
 from casadi_fim.estimation.profiles import Profile
 from casadi_fim.estimation.recording import Recording
 from casadi_fim.estimation.trials import MonteCarlo, monte_carlo
+from casadi_fim.experiment_design.design import design
+from casadi_fim.experiment_design.result import Design
 from casadi_fim.files.c_export import export_c
 from casadi_fim.files.csv_export import write_csv
 from casadi_fim.files.recordings import read_recording
@@ -18,6 +23,7 @@ from casadi_fim.files.stored import load, save
 from casadi_fim.numerics.signal import Signal
 
 __all__ = [
+    "Design",
     "Experiment",
     "FimError",
     "FimWarning",
@@ -28,12 +34,16 @@ __all__ = [
     "Profile",
     "Recording",
     "Signal",
+    "Solution",
+    "TrackingCost",
     "Trajectory",
+    "design",
     "estimate",
     "export_c",
     "information",
     "load",
     "monte_carlo",
+    "optimize",
     "read_recording",
     "read_signal",
     "save",

@@ -28,9 +28,13 @@ class Identifiability:
         root = (self._seen * np.sqrt(self._values) * self._sizes[:, None])[np.argsort(-self._sizes)]
         return np.r_[np.zeros(len(self._sizes) - self.rank), np.linalg.svd(root, compute_uv=False)[::-1] ** 2]
 
+    def inverse_root(self) -> Array:
+        """(parameters, rank); times its transpose, it is the pseudo-inverse."""
+        return self._seen / np.sqrt(self._values) / self._sizes[:, None]
+
     def pseudo_inverse(self) -> Array:
         """A generalised inverse, which is the covariance of whatever can be identified."""
-        root = self._seen / np.sqrt(self._values) / self._sizes[:, None]
+        root = self.inverse_root()
         return root @ root.T
 
     def covariance(self) -> Array:

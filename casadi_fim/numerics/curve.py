@@ -52,6 +52,10 @@ class Curve:
             values = values * s + self.coefficients[piece, power]
         return values
 
+    def peaks(self) -> Array:
+        """About the largest magnitude of each channel: that at the breaks."""
+        return np.maximum(np.abs(self.coefficients[:, 0]).max(axis=0), np.abs(self.coefficients[-1].sum(axis=0)))
+
     def select(self, channels: slice) -> "Curve":
         return Curve(self.breaks, self.coefficients[:, :, channels], self.corners)
 

@@ -1,0 +1,97 @@
+"""One local solve: from a first motion to a judged input, with feedback in the projection where the motion needs it."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from casadi_fim.control.candidate import UNREPLAYABLE, Candidate, conclude
+from casadi_fim.control.descent import Descent, DirectionRule
+from casadi_fim.control.history import CutShortError, History, Step, Stop
+from casadi_fim.control.iterate import Space
+from casadi_fim.control.linearisation import amplifies
+from casadi_fim.control.problem import Problem
+from casadi_fim.control.projection import Motion, Projector
+from casadi_fim.control.quasi_newton import QuasiNewton
+from casadi_fim.control.regulator import regulate
+from casadi_fim.control.riccati_direction import RiccatiDirection
+from casadi_fim.control.search import Search
+from casadi_fim.control.starts import first_mesh, input_sizes
+from casadi_fim.errors import IntegrationError
+from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.progress import progress
+
+# How much a motion has to amplify errors for feedback to pay: at the start, and after a descent without it has failed.
+_UNSTABLE, _SENSITIVE = 1e4, 30.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str
+    direction_weights: tuple[Array, Array] | None
+    tolerance: float
+    max_iterations: int
+
+
+def solve_from(
+    problem: Problem,
+    motion: Motion,
+    settings: Settings,
+    callback: Callable[[Step], object] | None = None,
+    project: Projector | None = None,
+) -> Candidate:
+    """Raises IntegrationError if the descent cannot begin."""
+    with progress("Optimising") as display:
+        history = History(settings.max_iterations, callback, display)
+        search = _first_search(problem, motion, settings, project)
+        try:
+            stop = _descend(search, settings, history)
+            if (second := _second_search(problem, search, stop, settings)) is not None:
+                search = second
+                stop = _descend(search, settings, history)
+        except CutShortError as reason:
+            stop = Stop(False, str(reason), is_final=False)
+    candidate = conclude(problem, search)
+    candidate.stop, candidate.history = stop, tuple(history.steps)
+    return candidate
+
+
+def _descend(search: Search, settings: Settings, history: History) -> Stop:
+    rule: DirectionRule = QuasiNewton()
+    if settings.method == "gradient":
+        rule = RiccatiDirection(search.problem, settings.direction_weights)
+    try:
+        return Descent(search, rule, history).solve(settings.tolerance)
+    except IntegrationError as error:
+        return Stop(False, f"Stopped where the cost has no gradient. {error}", is_final=False)
+
+
+def _first_search(problem: Problem, motion: Motion, settings: Settings, project: Projector | None) -> Search:
+    as_printed = settings.method == "gradient" and not problem.is_bounded
+    threshold = _SENSITIVE if motion.law.feedback else _UNSTABLE
+    if problem.allows_feedback and (as_printed or amplifies(problem, motion, threshold)):
+        with contextlib.suppress(IntegrationError):
+            return _search(problem, motion, feedback=True)
+    return _search(problem, motion, feedback=False, project=project)
+
+
+def _second_search(problem: Problem, search: Search, stop: Stop, settings: Settings) -> Search | None:
+    """The other kind of projection, if the motion that the descent has led to calls for it."""
+    motion = search.point.motions[0]
+    with contextlib.suppress(IntegrationError):
+        if search.space.feedback is None:
+            if problem.allows_feedback and amplifies(problem, motion, UNREPLAYABLE if stop.converged else _SENSITIVE):
+                return _search(problem, motion, feedback=True)
+        elif problem.is_bounded and not amplifies(problem, motion, _SENSITIVE):
+            return _search(problem, motion, feedback=False)
+    return None
+
+
+def _search(problem: Problem, motion: Motion, *, feedback: bool, project: Projector | None = None) -> Search:
+    basis, coefficients = first_mesh(problem, motion)
+    coefficients = coefficients if feedback else coefficients.clip(problem.low, problem.high)
+    input = basis.curve(coefficients)
+    sizes = input_sizes(problem, motion.state, input)
+    if not feedback:
+        return Search(problem, Space(basis, problem.low, problem.high, sizes), coefficients, project)
+    regulator, relaxed = regulate(problem, motion.state, input, sizes), problem.with_bounds_as_limits()
+    return Search(relaxed, Space(basis, relaxed.low, relaxed.high, sizes, regulator), coefficients)

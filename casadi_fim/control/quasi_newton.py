@@ -1,0 +1,85 @@
+"""The default descent direction: L-BFGS in the L2 inner product, within the input bounds.
+
+The model of the Hessian is B = theta D - W inv(N) W', in the compact form of Byrd, Nocedal and Schnabel (1994), where
+the diagonal D is the inner product. That form can be solved on the coefficients that no bound holds.
+"""
+
+import numpy as np
+
+from casadi_fim.control.basis import Basis
+from casadi_fim.control.iterate import Iterate, Space
+from casadi_fim.numerics.arrays import Array
+
+PAIRS = 40
+_FIRST_STEP = 0.5  # RMS, in units of the input's size.
+_BOUND_ROUNDS = 4
+
+
+class QuasiNewton:
+    first_step = 1.0
+
+    def __init__(self) -> None:
+        self._steps: list[Array] = []
+        self._changes: list[Array] = []
+
+    def forget(self) -> bool:
+        """Returns whether there was anything to forget."""
+        knew = bool(self._steps)
+        self._steps, self._changes = [], []
+        return knew
+
+    def learn(self, step_size: float, step: Array, gradient_change: Array) -> None:
+        curvature = np.vdot(step, gradient_change)
+        if curvature > 1e-10 * np.abs(step * gradient_change).sum():
+            self._steps = [*self._steps[1 - PAIRS :], step.ravel() / np.sqrt(curvature)]
+            self._changes = [*self._changes[1 - PAIRS :], gradient_change.ravel() / np.sqrt(curvature)]
+
+    def transfer(self, old: Basis, new: Basis) -> None:
+        """Carry what was learnt over to a refined basis."""
+        if count := len(self._steps):
+            steps, changes = (np.stack(rows, axis=1).reshape(old.size, -1) for rows in (self._steps, self._changes))
+            moments = new.moments(old.curve(np.c_[steps, old.represent(changes)]).at, old.breaks)
+            steps, changes = np.split(moments, 2, axis=1)
+            self._steps, self._changes = (list(rows.reshape(-1, count).T) for rows in (new.represent(steps), changes))
+
+    def __call__(self, space: Space, point: Iterate, gradient: Array) -> Array:
+        free = space.free(point.coefficients, gradient).ravel()
+        metric, slope = space.metric.ravel(), gradient.ravel()
+        if self._steps:
+            below, above = ((bound - point.coefficients).ravel() for bound in (space.low, space.high))
+            direction = self._minimise_model(metric, slope, free, below, above)
+            if np.isfinite(direction).all() and direction @ slope < 0:
+                return direction.reshape(gradient.shape)
+            self.forget()
+        steepest = np.where(free, -slope / metric, 0.0)
+        return steepest.reshape(gradient.shape) * _FIRST_STEP / (np.sqrt(-steepest @ slope) or 1.0)
+
+    def _minimise_model(self, metric: Array, slope: Array, free: Array, below: Array, above: Array) -> Array:
+        steps, changes, count = np.array(self._steps), np.array(self._changes), len(self._steps)
+        diagonal = metric * (changes[-1] ** 2 / metric)[free].sum() if free.any() else metric
+        diagonal = np.maximum(diagonal, metric / (steps[-1] ** 2 @ metric))
+        w = np.concatenate([changes, steps * diagonal])
+        middle = np.empty((2 * count, 2 * count))
+        middle[:count, :count] = -np.eye(count)
+        middle[count:, :count] = np.tril(steps @ changes.T, -1)
+        middle[:count, count:] = middle[count:, :count].T
+        middle[count:, count:] = w[count:] @ steps.T
+        direction, first = np.zeros_like(slope), None
+        try:
+            for _ in range(_BOUND_ROUNDS):
+                pull = slope if first is None else slope - np.linalg.solve(middle, w @ (direction * ~free)) @ w
+                scaled = w * (free / diagonal)
+                correction = np.linalg.solve(middle - scaled @ w.T, scaled @ pull) @ w
+                direction = np.where(free, -(pull + correction) / diagonal, direction)
+                first = direction if first is None else first
+                # What would cross a bound stops there, and the others adapt to that.
+                crossing = (direction < below) | (direction > above)
+                direction, free = direction.clip(below, above), free & ~crossing
+                if not crossing.any():
+                    break
+            predicted = direction @ slope
+            model = predicted + (direction**2 @ diagonal - np.linalg.solve(middle, w @ direction) @ w @ direction) / 2
+        except np.linalg.LinAlgError:
+            return np.full_like(slope, np.nan)
+        assert first is not None
+        return direction if model < 0 else first

@@ -1,0 +1,208 @@
+"""The front of the solver: from the user's start, through one or many local solves, to the best input."""
+
+import contextlib
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from casadi_fim.control.basis import Basis
+from casadi_fim.control.candidate import UNREPLAYABLE, Candidate, judge, within_bounds
+from casadi_fim.control.costs import state_curve
+from casadi_fim.control.history import Step, Stop
+from casadi_fim.control.linearisation import amplifies
+from casadi_fim.control.local import Settings, solve_from
+from casadi_fim.control.problem import Problem
+from casadi_fim.control.projection import Law, Projector
+from casadi_fim.control.regulator import regulate
+from casadi_fim.control.report import unmet_constraint
+from casadi_fim.control.riccati_direction import checked_weights
+from casadi_fim.control.starts import first_mesh, input_sizes, perturb, random_input
+from casadi_fim.dynamics.experiment import input_curve
+from casadi_fim.errors import FimError, FimWarning, IntegrationError
+from casadi_fim.numerics.arrays import Array, positive_number, whole_number
+from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.parallel import map_tasks
+
+METHODS = ("lbfgs", "gradient")
+_RANDOM_TRIES = 5
+_SAME_COST = 1e-4
+
+
+@dataclass(frozen=True)
+class Outcome:
+    initial: Candidate
+    best: Candidate
+    local_optima: Array
+    failed_starts: int
+
+
+def solve(
+    problem: Problem,
+    *,
+    state_guess: Any,
+    starts: int,
+    seed: int | None,
+    method: str,
+    direction_weights: Any,
+    tolerance: float,
+    max_iterations: int,
+    callback: Callable[[Step], object] | None,
+    executor: Executor | None,
+) -> Outcome:
+    settings = _settings(problem, method, direction_weights, tolerance, max_iterations)
+    if callback is not None and not callable(callback):
+        raise FimError(f"callback must be a function of one step, but is {callback!r:.80}.")
+    entropy = np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", 0))
+    own, *others = map(np.random.default_rng, entropy.spawn(whole_number(starts, "starts")))
+
+    project = Projector(problem)
+    initial = _first_motion(problem, state_guess, project)
+    start = _informative(problem, initial, own, project)
+    _require_a_price(problem)
+    results = [_solve_first(problem, start, settings, callback, own, project)]
+    if others:
+        task = functools.partial(_solve_random, problem, settings, *first_mesh(problem, results[0].motions[0]))
+        results += filter(None, map_tasks(task, others, executor, "Starts"))
+        _replay_steps(results[1:], callback)
+    best = min(results, key=lambda result: (result.breach, result.value))
+    optima = np.sort([result.value for result in results if not result.breach])
+    return Outcome(initial, _no_worse_than(problem, initial, best), optima, len(others) + 1 - len(optima))
+
+
+def _settings(problem: Problem, method: str, direction_weights: Any, tolerance: float, max_iterations: int) -> Settings:
+    if method not in METHODS:
+        raise FimError(f"method must be one of {METHODS}, but is {method!r}.")
+    if method != "gradient" and direction_weights is not None:
+        raise FimError(
+            'direction_weights are the Qn and Rn of method="gradient"; choose that method or leave them out.'
+        )
+    return Settings(
+        method,
+        checked_weights(problem, direction_weights) if method == "gradient" else None,
+        positive_number(tolerance, "tolerance"),
+        whole_number(max_iterations, "max_iterations"),
+    )
+
+
+def _first_motion(problem: Problem, state_guess: Any, project: Projector) -> Candidate:
+    given = input_curve(problem.model, problem.experiment)
+    if state_guess is not None:
+        return _project_guess(problem, state_curve(problem.model, state_guess, problem.duration, "state_guess"), given)
+    try:
+        initial = judge(problem, Law(given), project)
+    except IntegrationError as error:
+        raise IntegrationError(
+            f"The starting input cannot be simulated. {error} If the system is unstable, give a state_guess for "
+            "feedback to hold it to."
+        ) from None
+    if problem.allows_feedback and amplifies(problem, initial.motions[0], UNREPLAYABLE):
+        with contextlib.suppress(IntegrationError):  # Holding still may be far better than running away.
+            still = Curve.constant(problem.scenarios[0].start[: problem.states], problem.duration)
+            return min(initial, _project_guess(problem, still, given), key=lambda candidate: candidate.value)
+    return initial
+
+
+def _project_guess(problem: Problem, guess: Curve, given: Curve) -> Candidate:
+    feedback = regulate(problem, guess, given, input_sizes(problem, guess, given))
+    projected = judge(problem.nominal(), Law(given, feedback))
+    if problem.allows_feedback:
+        return projected
+    basis, coefficients = first_mesh(problem, projected.motions[0])
+    return judge(problem, Law(basis.curve(coefficients)))
+
+
+def _informative(problem: Problem, initial: Candidate, generator: np.random.Generator, project: Projector) -> Candidate:
+    if initial.cost is not None or problem.accumulated is None:
+        return initial
+    start = perturb(problem, initial.motions[0], generator, project) or initial
+    if start.cost is None:
+        reasons = (problem.accumulated.why_infinite(motion.parameters, motion.totals) for motion in start.motions)
+        raise FimError(next(filter(None, reasons)))
+    notice = "The starting input gives no information on some parameter, so the search starts from a perturbed one."
+    warnings.warn(notice, FimWarning, stacklevel=4)
+    return start
+
+
+def _require_a_price(problem: Problem) -> None:
+    varies = problem.running_cost.which_depends("i1", ["o0"]) + problem.running_cost.which_depends("i2", ["o0"])
+    varies += problem.final_cost.which_depends("i1", ["o0"]) + problem.final_cost.which_depends("i2", ["o0"])
+    if any(varies) or problem.is_constrained:
+        return
+    if problem.accumulated is None:
+        raise FimError("There is nothing to optimise. Give a running_cost or a final_cost, or a constraint.")
+    if not problem.is_bounded:
+        raise FimError("Nothing limits the input, so there is no best one. Give input_bounds, or a running_cost.")
+
+
+def _solve_first(
+    problem: Problem,
+    start: Candidate,
+    settings: Settings,
+    callback: Callable[[Step], object] | None,
+    generator: np.random.Generator,
+    project: Projector,
+) -> Candidate:
+    result = solve_from(problem, start.motions[0], settings, callback, project)
+    if len(result.history) > 1 or not result.stop.is_final:
+        return result
+    # The gradient vanishes at a symmetric start, such as rest, even when that is the worst input of all.
+    shaken = perturb(problem, start.motions[0], generator, project)
+    if shaken is None or shaken.cost is None:
+        return result
+    with contextlib.suppress(IntegrationError):
+        second = solve_from(problem, shaken.motions[0], settings, callback, project)
+        if (second.breach, second.value) < (result.breach, result.value - _SAME_COST * abs(result.value)):
+            return second
+    return result
+
+
+def _solve_random(
+    problem: Problem, settings: Settings, basis: Basis, typical: Array, generator: np.random.Generator
+) -> Candidate | None:
+    for _ in range(_RANDOM_TRIES):
+        with contextlib.suppress(IntegrationError):
+            project = Projector(problem)
+            motion = project(Law(random_input(problem, basis, typical, generator)), 1e-6)[0]
+            return solve_from(problem, motion, settings, None, project)
+    return None
+
+
+def _replay_steps(results: list[Candidate], callback: Callable[[Step], object] | None) -> None:
+    """Other starts may run in other processes, so their steps reach the callback afterwards."""
+    with contextlib.suppress(StopIteration):
+        for result in results if callback is not None else ():
+            for step in result.history:
+                assert callback is not None
+                callback(step)
+
+
+def _no_worse_than(problem: Problem, initial: Candidate, best: Candidate) -> Candidate:
+    """Raises FimError if the constraints cannot be met."""
+    is_stuck = best.breach and best.stop.is_final
+    if initial.cost is not None and not initial.breach and (is_stuck or initial.value < best.value):
+        if within_bounds(problem, initial) and _keeps_hold(problem, initial):
+            is_optimal = best.stop.converged and best.value - initial.value <= _SAME_COST * initial.cost.magnitude
+            message = "No better input than the start was found." + " Try more starts." * (not is_optimal)
+            return dataclasses.replace(initial, stop=Stop(is_optimal, message), history=best.history)
+    if is_stuck:
+        raise FimError(
+            f"{unmet_constraint(problem, best)} Relax it or the limits that compete with it, or allow a longer "
+            "duration. If it should be possible, try more starts."
+        )
+    if best.breach:
+        return dataclasses.replace(best, stop=Stop(False, f"{best.stop.message} {unmet_constraint(problem, best)}"))
+    return best
+
+
+def _keeps_hold(problem: Problem, candidate: Candidate) -> bool:
+    curve = candidate.law.feedforward
+    if problem.hold is None:
+        return True
+    inside = curve.breaks[1:-1][(curve.breaks[1:-1] > 0) & (curve.breaks[1:-1] < problem.duration)]
+    return curve.coefficients.shape[1] == 1 and bool(np.isin(inside, problem.hold).all())

@@ -1,0 +1,58 @@
+"""The design criteria, as functions of the eigenvalues s of the covariance of the parameters of interest.
+
+    E = max s        A = sum s        D = geometric mean of s        condition = max s / min s
+
+A maximum has no derivative where eigenvalues meet, and E-optimal designs often end just there. So the descent lowers
+the power mean (sum s^q)^(1/q) instead, which is smooth, and raises q until the two agree.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from casadi_fim.control.costs import Smoothed
+from casadi_fim.numerics.arrays import Array
+
+
+def _largest(values: Array, power: float) -> Smoothed:
+    top = values.max()
+    powers = (values / top) ** power
+    smooth, shares = top * powers.sum() ** (1 / power), powers / powers.sum()
+    return Smoothed(top, smooth, smooth * shares / values, top - shares @ values)
+
+
+def _total(values: Array, power: float) -> Smoothed:
+    return Smoothed(values.sum(), values.sum(), np.ones(len(values)))
+
+
+def _geometric_mean(values: Array, power: float) -> Smoothed:
+    mean = np.exp(np.log(values).mean())
+    return Smoothed(mean, mean, mean / values / len(values))
+
+
+def _spread(values: Array, power: float) -> Smoothed:
+    top, bottom = _largest(values, power), _largest(1 / values, power)
+    gradient = top.gradient * bottom.smooth - top.smooth * bottom.gradient / values**2
+    gap = top.gap * bottom.exact + bottom.gap * top.exact
+    return Smoothed(top.exact * bottom.exact, top.smooth * bottom.smooth, gradient, gap)
+
+
+CRITERIA: dict[str, Callable[[Array, float], Smoothed]] = {
+    "E": _largest,
+    "A": _total,
+    "D": _geometric_mean,
+    "condition": _spread,
+}
+
+
+def evaluate_criterion(criterion: str, inverse_root: Array, interest: Array, power: float) -> Smoothed:
+    """With its gradient in the information matrix, whose inverse is `inverse_root` times its transpose.
+
+    If C is that inverse and its block of interest is U diag(s) U', then ds_k = -c_k' dF c_k with c_k = C[:, interest] u_k.
+    Working on the root keeps the small eigenvalues accurate.
+    """
+    rows = inverse_root[interest]
+    _, roots, right = np.linalg.svd(rows[np.argsort(-np.abs(rows).max(axis=1))], full_matrices=False)
+    value = CRITERIA[criterion](roots**2, power)
+    columns = inverse_root @ right.T * roots
+    return Smoothed(value.exact, value.smooth, -(columns * value.gradient) @ columns.T, value.gap)
