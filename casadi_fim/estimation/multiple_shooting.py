@@ -10,11 +10,12 @@ from casadi_fim.dynamics.sampler import Samples
 from casadi_fim.errors import IntegrationError
 from casadi_fim.estimation.descent import Descent, Log
 from casadi_fim.estimation.problem import Problem, centred, weighted
-from casadi_fim.estimation.shooting import Point, Segment, Shooting
+from casadi_fim.estimation.shooting import LARGEST_VALUE, Point, Segment, Shooting
 from casadi_fim.estimation.trust_region import descend
 from casadi_fim.numerics.arrays import Array, nonzero_sizes
 
 _FEWEST_SEGMENTS = 8
+_CORRECTIONS = 2
 # The weight of a gap against that of the same error in a segment's own data. The gaps shrink with its square.
 _TIGHTNESSES = (0.3, 3.0, 30.0, 300.0, 3000.0)
 _ITERATIONS_PER_TIGHTNESS = 30
@@ -90,30 +91,38 @@ def gap_scales(point: Point) -> Array:
 def _follow_data(shooting: Shooting, single: Shooting, start: Array, accuracy: float) -> Point:
     """Starts each segment where the one before ended, then moves that node toward the segment's data."""
     samples: list[Samples] = []
-    unknowns = np.zeros(shooting.size)
+    unknowns, peaks = np.zeros(shooting.size), np.zeros(len(shooting.gap_weights))
     unknowns[: shooting.count] = start[: shooting.count]
     for segment in shooting.segments:
         first = segment.span[0] == 0
         unknowns[segment.place] = start[single.segments[segment.recording].place] if first else samples[-1].final_state
         sample = shooting.sample(segment, unknowns, accuracy, trial=False)
-        if not first:
-            block = segment.block(sample, shooting.count)
-            for damping in (0.03, 0.3, 3.0):
-                moved = _toward_data(segment, unknowns, block[:, shooting.count :], damping)
-                try:
-                    trial = shooting.sample(segment, moved, accuracy, trial=True)
-                except IntegrationError:
-                    continue
-                if np.abs(segment.block(trial, shooting.count)[:, -1]).sum() < np.abs(block[:, -1]).sum():
-                    unknowns[segment.place], sample = moved[segment.place], trial
-                    break
+        peaks = np.maximum(peaks, np.abs(np.vstack([sample.states, sample.final_state])).max(axis=0))
+        for _ in range(0 if first else _CORRECTIONS):
+            if (better := _toward_data(shooting, segment, unknowns, sample, peaks, accuracy)) is None:
+                break
+            unknowns[segment.place], sample = better
         samples.append(sample)
     return Point(shooting, unknowns, samples, accuracy)
 
 
-def _toward_data(segment: Segment, unknowns: Array, rows: Array, damping: float) -> Array:
-    scale = nonzero_sizes(np.linalg.norm(rows[:, :-1], axis=0))
-    slopes, moved = rows[:, :-1] / scale, unknowns.copy()
-    normal = slopes.T @ slopes + damping**2 * np.eye(len(scale))
-    moved[segment.place] -= np.linalg.solve(normal, slopes.T @ rows[:, -1]) / scale
-    return moved
+def _toward_data(
+    shooting: Shooting, segment: Segment, unknowns: Array, sample: Samples, peaks: Array, accuracy: float
+) -> tuple[Array, Samples] | None:
+    """A damped step in the node's state that leaves alone what the data hardly show, if it helps enough."""
+    rows = segment.block(sample, shooting.count)[:, shooting.count :]
+    if not np.abs(rows).max(initial=0) < LARGEST_VALUE:
+        return None
+    slopes, residuals = rows[:, :-1] * peaks, rows[:, -1]
+    if not (strongest := np.linalg.norm(slopes, axis=0).max()):
+        return None
+    for damping in (0.1, 1.0):
+        normal = slopes.T @ slopes + (damping * strongest) ** 2 * np.eye(len(peaks))
+        state = unknowns[segment.place] - peaks * np.linalg.solve(normal, slopes.T @ residuals)
+        try:
+            trial = segment.sampler(unknowns[: shooting.count], state, tolerance=accuracy, trial=True)
+        except IntegrationError:
+            continue
+        if np.abs(segment.block(trial, shooting.count)[:, -1]).sum() < 0.9 * np.abs(residuals).sum():
+            return state, trial
+    return None

@@ -56,7 +56,7 @@ def is_convincing(descent: Descent) -> bool:
         return False
     errors, values = np.sqrt(variances * point.squares / problem.redundancy), point.parameters[problem.free]
     # A parameter that has run far from its guess and is now undetermined has most likely strayed onto a plateau.
-    vague = errors > np.abs(values) / 2
+    vague = errors > np.abs(values)
     guess = np.abs(problem.guess[problem.free])
     if problem.noise_is_known and not exceeds_chance(point.squares, problem.redundancy):
         return not (vague & (np.abs(values) > 100 * guess) & (guess > 0)).any()

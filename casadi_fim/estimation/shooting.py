@@ -18,7 +18,7 @@ from casadi_fim.errors import IntegrationError
 from casadi_fim.estimation.problem import Problem
 from casadi_fim.numerics.arrays import Array
 
-_LARGEST_VALUE = 1e100  # Its square, and sums of such squares, stay finite.
+LARGEST_VALUE = 1e100  # Its square, and sums of such squares, stay finite.
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class Point:
                 s.block(sample, shooting.count) for s, sample in zip(shooting.segments, samples, strict=True)
             ]
             self.gaps = {k: self._gap(k) for k, segment in enumerate(shooting.segments) if segment.continues}
-        if not all(np.abs(rows).max(initial=0) < _LARGEST_VALUE for rows in [*self.blocks, *self.gaps.values()]):
+        if not all(np.abs(rows).max(initial=0) < LARGEST_VALUE for rows in [*self.blocks, *self.gaps.values()]):
             raise IntegrationError("The outputs or their derivatives overflow.")
         self.misfit = sum(float(block[:, -1] @ block[:, -1]) for block in self.blocks)
         self.squares = self.misfit + sum(float(gap[:, -1] @ gap[:, -1]) for gap in self.gaps.values())

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from casadi_fim.estimation.acceleration import Acceleration
 from casadi_fim.estimation.descent import (
     CONVERGED,
     Descent,
@@ -23,12 +24,15 @@ _MOST_SHRINKAGE = 0.8
 _PATIENCE = 2
 # A tolerance this coarse, in standard errors, need not be pursued below the cost's resolution.
 _COARSE = 0.01
+# Steps are accelerated when they promise little of the cost, yet more than this share of the promise before.
+_NEAR, _SLOW = 0.02, 1e-3
 
 
 def descend(point: Point, log: Log, tolerance: float, most_iterations: int | None = None) -> Descent:
     """Ends when the Gauss-Newton step is under `tolerance` standard errors, or is lost in the integration's error."""
     problem, count = point.shooting.problem, point.shooting.count
     radius, held_back, promised_before = _FIRST_RADIUS, np.zeros(count), np.inf
+    acceleration = Acceleration()
     log.begin(point)
     iterations = log.remaining if most_iterations is None else min(log.remaining, most_iterations)
     for iteration in range(iterations + 1):
@@ -46,6 +50,16 @@ def descend(point: Point, log: Log, tolerance: float, most_iterations: int | Non
         highest = np.where((now < 0) & (held_back < _PATIENCE), np.minimum(highest, guard), highest)
         if ((full_step[:count] < lowest) | (full_step[:count] > highest)).any():
             full_step = model.step(0.0, lowest, highest)
+            acceleration.forget()
+        acceleration.remember(point, full_step)
+        if _SLOW * promised_before < promised < _NEAR * point.squares:
+            shortcut = _shortcut(model, acceleration.step(), radius, lowest, highest)
+            if shortcut is not None:
+                point, promised_before = shortcut, promised
+                log.add(point)
+                continue
+            acceleration.forget()
+            acceleration.remember(point, full_step)
 
         rejected = False
         while True:
@@ -64,6 +78,18 @@ def descend(point: Point, log: Log, tolerance: float, most_iterations: int | Non
         point, promised_before = trial, promised
         log.add(point)
     return log.exhausted(point)
+
+
+def _shortcut(model: Linearisation, step: Array | None, radius: float, lowest: Array, highest: Array) -> Point | None:
+    point = model.point
+    if (
+        step is None
+        or _length(model, step) > radius
+        or (step[: len(lowest)].clip(lowest, highest) != step[: len(lowest)]).any()
+    ):
+        return None
+    trial = point.shooting.attempt(moved(point, step), point.accuracy)
+    return trial if trial is not None and trial.squares < point.squares + resolution(point) else None
 
 
 def _length(model: Linearisation, step: Array) -> float:
