@@ -13,6 +13,7 @@ from casadi_fim.dynamics.model import Model
 from casadi_fim.errors import FimError
 from casadi_fim.files.c_export import export_c
 from casadi_fim.files.paths import as_path
+from casadi_fim.files.stored import load
 
 
 def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
@@ -23,13 +24,15 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
     )
     parser.add_argument("model", metavar="FILE.py:NAME", help="the file, and the variable that holds the model")
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder to write to")
+    parser.add_argument("--design", metavar="FILE.json", help="a saved design, to export its input and feedback too")
     parser.add_argument("--name", default="model", help="the start of each file name and identifier (default: model)")
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
     model = _find_model(arguments.model)
-    for path in export_c(model, arguments.out, name=arguments.name):
+    design = None if arguments.design is None else load(arguments.design, model)
+    for path in export_c(model, arguments.out, design, name=arguments.name):
         print(path)
 
 

@@ -62,3 +62,15 @@ def test_a_folder_that_cannot_be_made(capsys):
     assert main(["export", "model.py:decay", "--out", "model.py"]) == 1
     assert "Cannot write model.py/model.h" in capsys.readouterr().err
     assert Path("model.py").read_text() == MODEL
+
+
+@needs_compiler
+def test_a_saved_design_is_exported_with_its_model(tmp_path):
+    """The sample takes x' = p u from 0 to 1."""
+    Path("model.py").write_text("""import casadi as ca, casadi_fim as cf
+x, u, p = map(ca.SX.sym, "xup")
+model = cf.Model(states=x, inputs=u, parameters=p, dynamics=p * u)
+""")
+    sample = Path(__file__).parents[1] / "files" / "samples" / "version1" / "solution.json"
+    assert main(["export", "model.py:model", "--design", str(sample), "--out", "c"]) == 0
+    assert build_and_run(tmp_path / "c", "model.c", "model_example.c") == "final x = 1 (planned 1)\n"

@@ -95,7 +95,7 @@ def test_a_file_that_an_editor_saved_again(path, encoding):
         ("[[3.0], [4.0]]", "[[3.0], [1" + "0" * 400 + "]]", "input.values must be finite numbers"),
         ("[[3.0], [4.0]]", "[" * 100 + "]" * 100, "input.values must be finite numbers"),
         ("[[3.0], [4.0]]", "[" * 100_000, "nested too deeply"),
-        ("[0.0, 1.0]", "[1.0, 0.0]", "input.times must be 1 or more increasing times"),
+        ("[0.0, 1.0]", "[1.0, 0.0]", "input.times must increase"),
         ("[1.0, 0.0]", '{"parameters": [], "steps": [["eval", "1"]], "results": [0]}', r"steps\[0\]\[0\] must be one"),
         ("[1.0, 0.0]", '{"parameters": [], "steps": [["sin", 0]], "results": [0]}', r"steps\[0\]\[1\] must be 0 or"),
         ("\n}", "", "cut short.*line 13"),

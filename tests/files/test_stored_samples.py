@@ -44,6 +44,24 @@ def test_a_fit():
     assert "unused has no effect" in str(fit)
 
 
+@pytest.mark.parametrize(("kind", "cost"), [("solution", 0.25), ("design", 1)])
+def test_a_result_of_the_solver(kind, cost):
+    """x' = 2 u, taken from 0 to 1 by u = 1/2."""
+    result = cf.load(FIRST / f"{kind}.json")
+    assert type(result).__name__.lower() == kind
+    assert result.cost == result.history[-1].cost == cost
+    assert (result.experiment.input(0.5), result.trajectory.state(0.25), result.gain(0.5)) == (0.5, 0.25, 2)
+    assert result.initial_trajectory.state(1) == 0
+    assert list(map(str, result.constraints)) == ["u <= 1 all along", "x == 1 at the end", "integral of sq(u) <= 2"]
+    assert [constraint.active for constraint in result.constraints] == [False, True, False]
+
+
+def test_what_a_design_teaches():
+    design = cf.load(FIRST / "design.json")
+    assert (design.information.matrix, design.standard_errors) == (1, 2)  # Relative to p = 2, and absolute.
+    assert design.initial_cost == design.initial_information.standard_errors == np.inf
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_format_changes_only_with_its_version(tmp_path, kind):
     sample = SAMPLES / f"version{VERSION}" / f"{kind}.json"
@@ -60,7 +78,7 @@ def places(value, route=()):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "solution"])  # A design holds all of one.
 def test_any_damaged_field_loads_or_raises_a_fim_error(tmp_path, kind):
     whole, path = json.loads((FIRST / f"{kind}.json").read_text()), tmp_path / "damaged.json"
     refused = []

@@ -1,7 +1,6 @@
 """The C of a design: its input, state and feedback gain as functions of time."""
 
-from typing import Any
-
+from casadi_fim.control.solution import Solution
 from casadi_fim.dynamics.experiment import input_curve
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.sensitivity import extend
@@ -10,11 +9,11 @@ from casadi_fim.numerics.arrays import finite_array
 from casadi_fim.numerics.curve import Curve
 
 
-def declarations(design: Any, name: str) -> str:
+def declarations(design: Solution, name: str) -> str:
     return text.fill("design.h", name, duration=repr(design.experiment.duration))
 
 
-def definitions(model: Model, design: Any, name: str) -> str:
+def definitions(model: Model, design: Solution, name: str) -> str:
     parameters = design.trajectory.parameters
     start = finite_array(extend(model, 1).start(design.experiment, parameters), "The design's initial sensitivity")
     data = [

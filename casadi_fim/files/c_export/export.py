@@ -2,8 +2,8 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
+from casadi_fim.control.solution import Solution
 from casadi_fim.dynamics.model import Model, require_model
 from casadi_fim.errors import FimError
 from casadi_fim.files.atomic import write_atomically
@@ -11,12 +11,13 @@ from casadi_fim.files.c_export import design as design_code
 from casadi_fim.files.c_export import equations, names, text
 from casadi_fim.files.c_export.quantities import model_quantities
 from casadi_fim.files.paths import FilePath, as_path
+from casadi_fim.files.stored.models import names_of, require_names
 
 # Later releases must keep this line, since it marks the files that an export may replace.
 _BANNER = "/* Written by casadi-fim. The next export replaces this file, unless this line is removed. */"
 
 
-def export_c(model: Model, directory: FilePath, design: Any = None, *, name: str = "model") -> list[Path]:
+def export_c(model: Model, directory: FilePath, design: Solution | None = None, *, name: str = "model") -> list[Path]:
     """Write the model as C99 that needs only libm and no heap, and return the paths of the three files.
 
     `<name>.h` documents the functions of `<name>.c`: the dynamics, the outputs, their Jacobians, the extended dynamics
@@ -25,6 +26,10 @@ def export_c(model: Model, directory: FilePath, design: Any = None, *, name: str
     starts with `name`, so several models can share a program. Only the files of an earlier export are replaced.
     """
     require_model(model)
+    if design is not None:
+        if not isinstance(design, Solution):
+            raise FimError(f"design must be the result of design or optimize, but is {type(design).__name__}.")
+        require_names(model, names_of(design.trajectory.model), "The design")
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z](_?[A-Za-z0-9]){0,30}", name):
         raise FimError(
             "name begins every C identifier, so it must be a letter and then up to 30 letters or digits, with single "
@@ -38,7 +43,7 @@ def export_c(model: Model, directory: FilePath, design: Any = None, *, name: str
     return paths
 
 
-def _contents(model: Model, design: Any, name: str) -> list[str]:
+def _contents(model: Model, design: Solution | None, name: str) -> list[str]:
     try:
         quantities = model_quantities(model)
     except RuntimeError as error:

@@ -1,22 +1,17 @@
 """The sizes of a model's vectors in C, and the names of their entries."""
 
-from collections.abc import Sequence
-
 from casadi_fim.dynamics.model import Model
 from casadi_fim.files.c_export.text import identifiers, string_literal
-
-
-def groups(model: Model) -> dict[str, Sequence[str]]:
-    return {group: getattr(model, f"{group}_names") for group in ("state", "input", "parameter", "output")}
+from casadi_fim.files.stored.models import names_of
 
 
 def sizes(model: Model) -> dict[str, int]:
-    return dict(zip(("nx", "nu", "np", "ny"), map(len, groups(model).values()), strict=True))
+    return dict(zip(("nx", "nu", "np", "ny"), map(len, names_of(model).values()), strict=True))
 
 
 def index_constants(model: Model, name: str) -> str:
     enums = []
-    for group, names in groups(model).items():
+    for group, names in names_of(model).items():
         lines = [
             f"    {name.upper()}_{group.upper()}_{tail} = {index}"
             + ("" if tail == original else f" /* {string_literal(original)} */")
@@ -30,5 +25,5 @@ def index_constants(model: Model, name: str) -> str:
 def name_lists(model: Model, name: str) -> str:
     return "".join(
         f"const char *const {name}_{group}_names[] = {{{', '.join([*map(string_literal, names), '0'])}}};\n"
-        for group, names in groups(model).items()
+        for group, names in names_of(model).items()
     )

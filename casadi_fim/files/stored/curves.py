@@ -6,7 +6,7 @@ import numpy as np
 
 from casadi_fim.files.stored.field import Field
 from casadi_fim.numerics.curve import Curve
-from casadi_fim.numerics.signal import INTERPOLATIONS, Signal
+from casadi_fim.numerics.signal import INTERPOLATIONS, Signal, increasing_times
 
 
 def write_curve(curve: Curve) -> dict[str, Any]:
@@ -17,17 +17,17 @@ def write_curve(curve: Curve) -> dict[str, Any]:
 
 def read_curve(field: Field, channels: int | None = None) -> Curve:
     if "breaks" not in field:
-        times = _increasing(field["times"], least=1)
-        return Signal(times, field["values"].array(len(times), channels), field["interpolation"].choice(INTERPOLATIONS))
-    breaks = _increasing(field["breaks"], least=2)
+        return read_signal(field, channels)
+    breaks = field["breaks"].array(None)
+    lengths = np.diff(breaks)
+    if not len(lengths) or lengths.min() < 0 or not lengths[[0, -1]].all():  # An empty inner piece is never read.
+        raise field["breaks"].must_be("2 or more increasing times")
     coefficients = field["coefficients"].array(len(breaks) - 1, None, channels)
     if not coefficients.shape[1]:
         raise field["coefficients"].must_be("at least one term for each piece")
     return Curve(breaks, coefficients, field["corners"].array(None))
 
 
-def _increasing(field: Field, least: int) -> np.ndarray:
-    times = field.array(None)
-    if len(times) < least or (np.diff(times) <= 0).any():
-        raise field.must_be(f"{least} or more increasing times")
-    return times
+def read_signal(field: Field, channels: int | None) -> Signal:
+    times = increasing_times(field["times"].array(None), field["times"].place)
+    return Signal(times, field["values"].array(len(times), channels), field["interpolation"].choice(INTERPOLATIONS))

@@ -1,4 +1,4 @@
-"""Reading parsed JSON with every type and shape checked."""
+"""The fields of a saved file, read with every type and shape checked."""
 
 import reprlib
 from collections.abc import Callable, Collection
@@ -12,6 +12,11 @@ from casadi_fim.numerics.arrays import Array
 Read = TypeVar("Read")
 
 _NOT_FINITE = {None: np.nan, "inf": np.inf, "-inf": -np.inf}
+
+
+def fields_of(thing: object, names: str) -> dict[str, Any]:
+    """The attributes that are written as they are. They are listed, so that a class cannot change the format."""
+    return {name: getattr(thing, name) for name in names.split()}
 
 
 class Field:

@@ -6,7 +6,7 @@ from casadi_fim.dynamics.model import Model
 from casadi_fim.estimation.descent import FitStep
 from casadi_fim.estimation.fit import Fit
 from casadi_fim.files.stored.experiments import read_recording, write_recording
-from casadi_fim.files.stored.field import Field
+from casadi_fim.files.stored.field import Field, fields_of
 from casadi_fim.files.stored.information import read_information, write_information
 from casadi_fim.files.stored.models import require_names
 
@@ -18,12 +18,9 @@ _AS_THEY_ARE = """state_names parameter_names output_names parameters covariance
 def write_fit(fit: Fit) -> dict[str, Any]:
     runs = zip(fit.recordings, fit.predictions, fit.nodes, strict=True)
     return {
-        **{name: getattr(fit, name) for name in _AS_THEY_ARE.split()},
+        **fields_of(fit, _AS_THEY_ARE),
         "information": write_information(fit.information),
-        "history": [
-            {"iteration": step.iteration, "cost": step.cost, "parameters": step.parameters, "stage": step.stage}
-            for step in fit.history
-        ],
+        "history": [fields_of(step, "iteration cost parameters stage") for step in fit.history],
         "recordings": [
             {**write_recording(recording), "predictions": predictions, "nodes": nodes}
             for recording, predictions, nodes in runs

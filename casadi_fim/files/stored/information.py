@@ -5,24 +5,24 @@ from typing import Any
 import numpy as np
 
 from casadi_fim.dynamics.fisher import Information
-from casadi_fim.files.stored.field import Field
-
-_FIELDS = ("parameters", "scale", "matrix", "rank", "eigenvalues", "covariance", "unidentifiable")
+from casadi_fim.files.stored.field import Field, fields_of
 
 
 def write_information(information: Information) -> dict[str, Any]:
-    return {name: getattr(information, name) for name in _FIELDS}
+    return fields_of(information, "parameters scale matrix rank eigenvalues covariance unidentifiable")
 
 
 def read_information(field: Field, names: tuple[str, ...]) -> Information:
     """Nothing is computed again, so a later release shows the figures that this one did."""
     count = len(names)
     covariance = field["covariance"].covariance(count)
+    if ((scale := field["scale"].array(count)) <= 0).any():
+        raise field["scale"].must_be("positive")
     information = Information.__new__(Information)
     vars(information).update(
         parameter_names=names,
         parameters=field["parameters"].array(count),
-        scale=field["scale"].array(count),
+        scale=scale,
         matrix=field["matrix"].array(count, count),
         rank=field["rank"].count(count + 1),
         eigenvalues=field["eigenvalues"].array(count),

@@ -1,0 +1,129 @@
+"""The results of `optimize` and `design` in a saved file."""
+
+import warnings
+from typing import Any, NoReturn
+
+from casadi_fim.control.history import Step
+from casadi_fim.control.limits import ALL_ALONG, AT_THE_END, INTEGRAL
+from casadi_fim.control.regulator import Gain
+from casadi_fim.control.report import Constraint
+from casadi_fim.control.solution import Solution
+from casadi_fim.dynamics.model import Model
+from casadi_fim.dynamics.simulation import Trajectory
+from casadi_fim.errors import FimError, FimWarning
+from casadi_fim.experiment_design.result import Design
+from casadi_fim.files.stored.curves import read_curve, read_signal, write_curve
+from casadi_fim.files.stored.experiments import read_experiment, write_experiment
+from casadi_fim.files.stored.field import Field, fields_of
+from casadi_fim.files.stored.information import read_information, write_information
+from casadi_fim.files.stored.models import read_model, write_model
+
+# The file's words stay the same if those that are printed change.
+_CONSTRAINT_KINDS = {"path": ALL_ALONG, "final": AT_THE_END, "integral": INTEGRAL}
+
+
+def write_solution(solution: Solution) -> dict[str, Any]:
+    return {
+        **write_model(solution.trajectory.model),
+        **fields_of(solution, "cost initial_cost converged message needs_feedback local_optima failed_starts"),
+        "experiment": write_experiment(solution.experiment),
+        "trajectory": _write_trajectory(solution.trajectory),
+        "initial_trajectory": _write_trajectory(solution.initial_trajectory),
+        "gain": _write_gain(solution.gain),
+        "constraints": [_write_constraint(constraint) for constraint in solution.constraints],
+        "history": [fields_of(step, "iteration cost slope step_size violation pieces") for step in solution.history],
+    }
+
+
+def read_solution(field: Field, model: Model | None) -> Solution:
+    model = read_model(field, model)
+    states, inputs = len(model.state_names), len(model.input_names)
+    gain = field["gain"].unless_null(lambda curve: read_curve(curve, inputs * states))
+    return Solution(
+        experiment=read_experiment(field["experiment"]),
+        trajectory=_read_trajectory(field["trajectory"], model),
+        initial_trajectory=_read_trajectory(field["initial_trajectory"], model),
+        gain=Gain(_no_gain if gain is None else gain, states),
+        cost=field["cost"].number(infinite=True),
+        initial_cost=field["initial_cost"].number(infinite=True),
+        converged=field["converged"].flag(),
+        message=field["message"].text(),
+        needs_feedback=field["needs_feedback"].flag(),
+        local_optima=field["local_optima"].array(None, infinite=True),
+        failed_starts=field["failed_starts"].count(),
+        constraints=tuple(map(_read_constraint, field["constraints"].entries())),
+        history=tuple(map(_read_step, field["history"].entries())),
+    )
+
+
+def write_design(design: Design) -> dict[str, Any]:
+    return {
+        **fields_of(design, "criterion interest prior"),
+        "information": write_information(design.information),
+        "initial_information": write_information(design.initial_information),
+        **write_solution(design),
+    }
+
+
+def read_design(field: Field, model: Model | None) -> Design:
+    solution = read_solution(field, model)
+    names = solution.trajectory.model.parameter_names
+    return Design(
+        **vars(solution),
+        criterion=field["criterion"].text(),
+        interest=tuple(name.choice(names) for name in field["interest"].entries()),
+        prior=field["prior"].array(len(names), len(names)),
+        information=read_information(field["information"], names),
+        initial_information=read_information(field["initial_information"], names),
+    )
+
+
+def _write_trajectory(trajectory: Trajectory) -> dict[str, Any]:
+    state, input = write_curve(trajectory._state), write_curve(trajectory._input)
+    return {"parameters": trajectory.parameters, "state": state, "input": input}
+
+
+def _read_trajectory(field: Field, model: Model) -> Trajectory:
+    parameters = field["parameters"].array(len(model.parameter_names))
+    state = read_curve(field["state"], len(model.state_names))
+    return Trajectory(model, parameters, state, read_curve(field["input"], len(model.input_names)))
+
+
+def _write_gain(gain: Gain) -> dict[str, Any] | None:
+    """A gain is computed on first use. If that fails, the rest of the result is still worth keeping."""
+    try:
+        return write_curve(gain.curve)
+    except FimError as error:
+        warnings.warn(f"The result is saved without a feedback gain. {error}", FimWarning, stacklevel=2)
+        return None
+
+
+def _no_gain() -> NoReturn:
+    raise FimError("No feedback gain could be computed when this result was saved. Its input still works open loop.")
+
+
+def _write_constraint(constraint: Constraint) -> dict[str, Any]:
+    return {
+        "kind": next(word for word, kind in _CONSTRAINT_KINDS.items() if kind == constraint.kind),
+        **fields_of(constraint, "quantity relation bound reached active"),
+        "course": None if constraint.course is None else write_curve(constraint.course),
+    }
+
+
+def _read_constraint(field: Field) -> Constraint:
+    return Constraint(
+        kind=_CONSTRAINT_KINDS[field["kind"].choice(_CONSTRAINT_KINDS)],
+        quantity=field["quantity"].text(),
+        relation=field["relation"].choice(["<=", ">=", "=="]),
+        bound=field["bound"].number(infinite=True),
+        reached=field["reached"].number(infinite=True),
+        active=field["active"].flag(),
+        course=field["course"].unless_null(lambda course: read_signal(course, 1)),
+    )
+
+
+def _read_step(field: Field) -> Step:
+    figures = {
+        name: field[name].number(infinite=True, gaps=True) for name in ("cost", "slope", "step_size", "violation")
+    }
+    return Step(iteration=field["iteration"].count(), pieces=field["pieces"].count(), **figures)
