@@ -34,6 +34,11 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     track.add_argument("run", metavar="RUN", help="a folder written by `run --keep-frames`")
     track.add_argument("--out", required=True, metavar="NEW_RUN", help="a new folder for the result")
 
+    fit = add("fit", "estimate m1 and c from a recorded run, and plot the fit")
+    fit.add_argument("run", metavar="RUN", help="a run's folder, or its run.csv")
+    fit.add_argument("--guess", type=float, nargs=2, metavar=("M1", "C"), help="default: 0.085 0.5")
+    fit.add_argument("--out", metavar="FOLDER", help="for the estimates and plots; default: fit, in the run's folder")
+
     add("config", "print every setting, as a configuration file to start from", settings)
 
     options = parser.parse_args(argv)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from casadi_fim import FimError
-from casadi_fim_rig import SimulatedRig, noise, play, preview, run, track
+from casadi_fim_rig import SimulatedRig, fit, noise, play, preview, run, track
 from casadi_fim_rig.arguments import parse_arguments
 from casadi_fim_rig.config import Config
 from casadi_fim_rig.config_file import config_text, read_config
@@ -17,6 +17,7 @@ from casadi_fim_rig.interrupts import Interrupted
 from casadi_fim_rig.robot.link import check_address
 from casadi_fim_rig.robot.profile import Profile, checked_profile
 from casadi_fim_rig.runs.layout import unused_folder
+from casadi_fim_rig.runs.reading import table_path
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -68,6 +69,11 @@ def _track(options: argparse.Namespace, config: Config) -> object:
     return track(options.run, options.out, config=config if options.config else None)
 
 
+def _fit(options: argparse.Namespace, config: Config) -> object:
+    out = options.out or table_path(options.run).parent / "fit"
+    return f"{fit(options.run, options.guess, out=out)}\nThe table and the plots are in {out}"
+
+
 def _config(options: argparse.Namespace, config: Config) -> object:
     return config_text(config).rstrip()
 
@@ -78,6 +84,7 @@ _COMMANDS = {
     "noise": _noise,
     "preview": _preview,
     "track": _track,
+    "fit": _fit,
     "config": _config,
 }
 

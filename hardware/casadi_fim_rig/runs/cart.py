@@ -54,7 +54,7 @@ def _delay(travel: PPoly, times: np.ndarray, moved: np.ndarray) -> float | None:
     nearest = min(_DELAYS, key=lambda delay: np.std(travel(times - delay) - moved))
     solution = least_squares(misfit, [moved[0], 1, nearest], loss="soft_l1", f_scale=_OUTLIER)
     # Only the part of the delay's effect that the offset and the scale cannot mimic says anything about it.
-    leverage = abs(np.linalg.qr(solution.jac, mode="r")[2, 2])
+    leverage = abs(np.linalg.qr(solution.jac).R[2, 2])
     scatter = np.sqrt(2 * solution.cost / (len(times) - 3))
     return float(solution.x[2]) if scatter < _LARGEST_DOUBT * leverage else None
 
