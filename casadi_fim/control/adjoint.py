@@ -83,7 +83,8 @@ class Adjoint:
             self._sweep(index, motion, weight, quadrature.times, schedule, tolerance)
             for index, (motion, weight) in enumerate(zip(motions, weights, strict=True))
         ]
-        return quadrature(*(sum(part) for part in zip(*parts, strict=True)))
+        integrals, direct = zip(*parts, strict=True)
+        return quadrature(np.sum(integrals, axis=0), np.sum(direct, axis=0))
 
     def _sweep(
         self, index: int, motion: Motion, weights: Weights, times: Array, schedule: Schedule, tolerance: float

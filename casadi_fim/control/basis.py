@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import solveh_banded
 
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.arrays import Array, Indices, Mask
 from casadi_fim.numerics.curve import Curve, subdivide
 from casadi_fim.numerics.signal import Signal
 
@@ -87,7 +87,7 @@ class Basis:
                 return basis, coefficients
             basis = finer
 
-    def split(self, chosen: Array) -> "Basis":
+    def split(self, chosen: Mask) -> "Basis":
         """With the chosen pieces halved; itself if that cannot be done."""
         widths = np.diff(self.breaks)
         middles = (self.breaks[:-1] + widths / 2)[chosen & (widths > 2 * _NARROWEST_PIECE * self.breaks[-1])]
@@ -110,8 +110,8 @@ class Basis:
 class Samples:
     """The basis functions at some times, as a sparse (times, size) matrix: row t holds `values[t]` at `indices[t]`."""
 
-    def __init__(self, indices: Array, values: Array, size: int) -> None:
-        self.indices, self.values, self._size = indices.astype(np.intp, copy=False), values, size
+    def __init__(self, indices: Indices, values: Array, size: int) -> None:
+        self.indices, self.values, self._size = indices, values, size
 
     def spread(self, coefficients: Array) -> Array:
         return np.einsum("tj,tjc->tc", self.values, coefficients[self.indices])

@@ -10,6 +10,7 @@ from casadi_fim.control.basis import Basis
 from casadi_fim.control.history import CutShortError, History, Stop
 from casadi_fim.control.iterate import Iterate, Space
 from casadi_fim.control.line_search import Trial, armijo
+from casadi_fim.control.linearisation import amplifies
 from casadi_fim.control.mesh import Refiner
 from casadi_fim.control.search import Search
 from casadi_fim.numerics.arrays import Array
@@ -21,6 +22,11 @@ _WINDOW = 5  # The steps that all have to be small for a descent to end.
 _MESH_MARGIN, _SMOOTHING_MARGIN, _SLACK_MARGIN = 10, 100, 100
 _MOST_STAGES = 80
 _RUNAWAY = 1e12
+_STABILITY_CHECKS = 60  # Iterations apart.
+
+
+class UnstableError(Exception):
+    """The descent has led to a motion that needs feedback."""
 
 
 class DirectionRule(Protocol):
@@ -36,7 +42,10 @@ class DirectionRule(Protocol):
 
 
 class Descent:
-    def __init__(self, search: Search, direction: DirectionRule, history: History) -> None:
+    """`patience` is the growth of errors along an open-loop motion at which a slow descent raises UnstableError."""
+
+    def __init__(self, search: Search, direction: DirectionRule, history: History, patience: float = np.inf) -> None:
+        self._patience = patience
         self.search, self._direction, self._history = search, direction, history
         self._refiner = Refiner()
 
@@ -79,7 +88,7 @@ class Descent:
             slope = self._direction.first_step * float(np.vdot(search.gradient.coefficients, zeta))
             is_flat = -slope <= tolerance * unit and sum(decreases) <= _WINDOW * tolerance
             is_flat = is_flat or -slope <= 1e-3 * tolerance * unit
-            if (is_flat or self._refiner.holds_back(search)) and self._refine(slope, tolerance):
+            if (is_flat or self._refiner.holds_back(search)) and self._refine(tolerance):
                 decreases.append(np.inf)
                 continue
             if is_flat:
@@ -91,9 +100,10 @@ class Descent:
             if trial is not None:
                 self._accept(trial, slope / unit)
                 decreases.append(-trial.change / unit)
-            elif -slope <= tolerance * unit or not (search.tighten() or self._direction.forget()):
-                if not self._refine(slope, tolerance):
-                    return -slope / unit
+                continue
+            can_retry = -slope > tolerance * unit and (search.tighten() or self._direction.forget())
+            if not can_retry and not self._refine(tolerance):
+                return -slope / unit
 
     def _accept(self, trial: Trial[Iterate], slope: float) -> None:
         search, coefficients, gradient = self.search, self.search.point.coefficients, self.search.gradient.coefficients
@@ -107,13 +117,16 @@ class Descent:
         if search.merit.leave_logarithm(trial.point.score.cost):
             self._direction.forget()
             search.rescore()
+        is_due = self._patience < np.inf and len(self._history.steps) % _STABILITY_CHECKS == 0
+        if is_due and amplifies(search.problem, trial.point.motions[0], self._patience):
+            raise UnstableError
         if search.has_drifted():
             self._direction.forget()
             search.anchor_here()
 
-    def _refine(self, slope: float, tolerance: float) -> bool:
+    def _refine(self, tolerance: float) -> bool:
         search = self.search
-        basis = self._refiner.proposal(search, slope, _MESH_MARGIN * tolerance * search.point.score.unit)
+        basis = self._refiner.proposal(search, _MESH_MARGIN * tolerance * search.point.score.unit)
         if basis is not None:
             self._direction.transfer(search.space.basis, basis)
             search.refine(basis)

@@ -7,7 +7,7 @@ import numpy as np
 from casadi_fim.control.basis import Basis
 from casadi_fim.control.merit import Score
 from casadi_fim.control.projection import Feedback, Law, Motion
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.arrays import Array, Mask
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Space:
     def clip(self, coefficients: Array) -> Array:
         return np.minimum(np.maximum(coefficients, self.low), self.high)
 
-    def free(self, coefficients: Array, gradient: Array) -> Array:
+    def free(self, coefficients: Array, gradient: Array) -> Mask:
         """Whether each coefficient has room to go downhill."""
         return np.where(gradient > 0, coefficients - self.low, self.high - coefficients) > 1e-9 * self.sizes
 

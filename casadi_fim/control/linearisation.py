@@ -1,7 +1,10 @@
 """What the dynamics, linearised about a motion, say about how fast it swings and how unstable it is."""
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import expm
 
 from casadi_fim.control.problem import Problem
@@ -40,7 +43,7 @@ def amplifies(problem: Problem, motion: Motion, factor: float) -> bool:
     return False
 
 
-def _eigenvalues(problem: Problem, motion: Motion) -> Array:
+def _eigenvalues(problem: Problem, motion: Motion) -> NDArray[Any]:
     return np.linalg.eigvals(_jacobians(problem, motion, (np.arange(9) + 0.5) * problem.duration / 9))
 
 

@@ -4,8 +4,10 @@ import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from casadi_fim.control.candidate import UNREPLAYABLE, Candidate, conclude
-from casadi_fim.control.descent import Descent, DirectionRule
+from casadi_fim.control.descent import Descent, DirectionRule, UnstableError
 from casadi_fim.control.history import CutShortError, History, Step, Stop
 from casadi_fim.control.iterate import Space
 from casadi_fim.control.linearisation import amplifies
@@ -20,7 +22,7 @@ from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.progress import progress
 
-# How much a motion has to amplify errors for feedback to pay: at the start, and after a descent without it has failed.
+# How much a motion has to amplify errors for feedback to pay: in general, and once a descent without it has failed.
 _UNSTABLE, _SENSITIVE = 1e4, 30.0
 
 
@@ -43,24 +45,29 @@ def solve_from(
     with progress("Optimising") as display:
         history = History(settings.max_iterations, callback, display)
         search = _first_search(problem, motion, settings, project)
-        try:
+        may_switch = problem.allows_feedback and search.space.feedback is None
+        stop = _descend(search, settings, history, _UNSTABLE if may_switch else np.inf)
+        second = _second_search(problem, search, stop)
+        if stop is None or second is not None:
+            search = second or search
             stop = _descend(search, settings, history)
-            if (second := _second_search(problem, search, stop, settings)) is not None:
-                search = second
-                stop = _descend(search, settings, history)
-        except CutShortError as reason:
-            stop = Stop(False, str(reason), is_final=False)
+    assert stop is not None
     candidate = conclude(problem, search)
     candidate.stop, candidate.history = stop, tuple(history.steps)
     return candidate
 
 
-def _descend(search: Search, settings: Settings, history: History) -> Stop:
+def _descend(search: Search, settings: Settings, history: History, patience: float = np.inf) -> Stop | None:
+    """None if the motion has grown too unstable for the `patience`."""
     rule: DirectionRule = QuasiNewton()
     if settings.method == "gradient":
         rule = RiccatiDirection(search.problem, settings.direction_weights)
     try:
-        return Descent(search, rule, history).solve(settings.tolerance)
+        return Descent(search, rule, history, patience).solve(settings.tolerance)
+    except UnstableError:
+        return None
+    except CutShortError as reason:
+        return Stop(False, str(reason), is_final=False)
     except IntegrationError as error:
         return Stop(False, f"Stopped where the cost has no gradient. {error}", is_final=False)
 
@@ -74,12 +81,14 @@ def _first_search(problem: Problem, motion: Motion, settings: Settings, project:
     return _search(problem, motion, feedback=False, project=project)
 
 
-def _second_search(problem: Problem, search: Search, stop: Stop, settings: Settings) -> Search | None:
+def _second_search(problem: Problem, search: Search, stop: Stop | None) -> Search | None:
     """The other kind of projection, if the motion that the descent has led to calls for it."""
-    motion = search.point.motions[0]
+    if stop is not None and not stop.is_final:
+        return None
+    motion, threshold = search.point.motions[0], UNREPLAYABLE if stop and stop.converged else _SENSITIVE
     with contextlib.suppress(IntegrationError):
         if search.space.feedback is None:
-            if problem.allows_feedback and amplifies(problem, motion, UNREPLAYABLE if stop.converged else _SENSITIVE):
+            if problem.allows_feedback and amplifies(problem, motion, threshold):
                 return _search(problem, motion, feedback=True)
         elif problem.is_bounded and not amplifies(problem, motion, _SENSITIVE):
             return _search(problem, motion, feedback=False)

@@ -38,7 +38,7 @@ class Score:
 def evaluate_cost(
     problem: Problem, motions: list[Motion], sharpness: float = FIRST_SHARPNESS, blur: float = np.inf
 ) -> Cost | None:
-    """None where it is infinite. For the worst case, scenarios whose costs differ by less than `blur` share the lead."""
+    """None where it is infinite. For the worst case, scenarios with costs within `blur` share the lead."""
     extras = []
     for motion in motions:
         extra = problem.accumulated(motion.parameters, motion.totals, sharpness) if problem.accumulated else _NO_COST
@@ -60,7 +60,7 @@ def evaluate_cost(
 
 
 class Merit:
-    """An accumulated cost spans orders of magnitude, so its logarithm is lowered instead, while the cost is positive."""
+    """An accumulated cost spans orders of magnitude, so the merit takes the cost's logarithm while it can."""
 
     def __init__(self, problem: Problem, motions: list[Motion], cost: Cost, breaks: Array) -> None:
         self._problem = problem

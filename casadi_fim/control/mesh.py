@@ -8,36 +8,42 @@ from casadi_fim.numerics.arrays import Array
 
 _COVERED_SHARE = 0.9
 _HELD_BACK = 20.0  # When the finer gradient's square is this many times larger, steps on this mesh are wasted.
-_FIRST_OPTIMISM = 10.0
+_FIRST_RATE = 30.0  # A generous guess, in units of the cost and of the inputs' sizes.
 
 
 class Refiner:
-    """Predicts what a refinement would gain from the squared gradient, at the rate that the last one paid."""
+    """Predicts what a refinement would gain from the gradient that the mesh misses, at the rate the last one paid."""
 
     def __init__(self) -> None:
         self._rate: float | None = None
-        self._pending: tuple[float, float] | None = None  # The merit and the squared gradient at the last refinement.
+        self._pending: tuple[float, float] | None = None  # The merit and the missed square at the last refinement.
 
     def holds_back(self, search: Search) -> bool:
-        return search.quadrature.finer is not search.space.basis and (
-            _finer_squares(search).sum() > _HELD_BACK * _squares(search)
-        )
+        """A quick test of whether most of the gradient lies outside the mesh."""
+        space, gradient = search.space, search.gradient.coefficients
+        if search.quadrature.finer is space.basis:
+            return False
+        within = (gradient**2 / space.metric)[space.free(search.point.coefficients, gradient)].sum()
+        return bool(_finer_squares(search, search.gradient.finer).sum() > _HELD_BACK * within)
 
     def settle(self, search: Search) -> None:
         """Note what the last refinement has gained. Call it before the merit changes."""
         if self._pending is not None:
-            value, squares = self._pending
-            self._rate, self._pending = max(value - search.point.score.value, 0.0) / squares, None
+            value, square = self._pending
+            self._rate, self._pending = max(value - search.point.score.value, 0.0) / square, None
 
-    def proposal(self, search: Search, slope: float, least_gain: float) -> Basis | None:
-        """A finer basis, if that is likely to lower the merit by `least_gain`. `slope` is the last direction's."""
-        basis, finer = search.space.basis, search.quadrature.finer
+    def proposal(self, search: Search, least_gain: float) -> Basis | None:
+        """A finer basis, if that is likely to lower the merit by `least_gain`."""
+        space, basis, finer = search.space, search.space.basis, search.quadrature.finer
         if finer is basis:
             return None
         self.settle(search)
-        squares = _finer_squares(search)
-        rate = _FIRST_OPTIMISM * abs(slope) / (_squares(search) or 1e-300) if self._rate is None else self._rate
-        if not squares.sum() or (slope and rate * squares.sum() <= least_gain) or self._rate == 0:
+        squares = _finer_squares(search, _missed_gradient(search))
+        growth = max((np.abs(search.point.coefficients) / space.sizes).max(), 1.0)
+        guess = _FIRST_RATE * growth**2 / search.point.score.unit
+        # A refinement that paid nothing may have come too early, so it does not rule out the next.
+        rate = guess if self._rate is None else max(self._rate, 1e-3 * guess)
+        if rate * squares.sum() <= least_gain:
             return None
         order = np.argsort(-squares)
         largest = order[: 1 + np.searchsorted(np.cumsum(squares[order]), _COVERED_SHARE * squares.sum())]
@@ -50,14 +56,18 @@ class Refiner:
         return refined
 
 
-def _squares(search: Search) -> float:
-    gradient = search.gradient.coefficients
-    return float((gradient**2 / search.space.metric)[search.space.free(search.point.coefficients, gradient)].sum())
+def _missed_gradient(search: Search) -> Array:
+    """The gradient on the finer mesh, less what further steps on this one could remove."""
+    basis, gradient = search.space.basis, search.gradient.coefficients
+    reachable = basis.curve(basis.represent(gradient * search.space.free(search.point.coefficients, gradient)))
+    return search.gradient.finer - search.quadrature.finer.moments(reachable.at, basis.breaks)
 
 
-def _finer_squares(search: Search) -> Array:
-    space, gradient = search.space.on(search.quadrature.finer, None), search.gradient.finer
-    values = search.point.motions[0].law.feedforward.at(space.basis.centres)
-    # Close to a bound there is little to gain, however steep the slope.
-    room = np.minimum(np.where(gradient > 0, values - space.low, space.high - values) / (0.01 * space.sizes), 1.0)
-    return (gradient**2 / space.metric * room.clip(0)).sum(axis=1)
+def _finer_squares(search: Search, gradient: Array) -> Array:
+    space = search.space.on(search.quadrature.finer, None)
+    squares = gradient**2 / space.metric
+    if search.problem.is_bounded:  # Close to a bound there is little to gain, however steep the slope.
+        values = search.point.motions[0].law.feedforward.at(space.basis.centres)
+        room = np.where(gradient > 0, values - space.low, space.high - values)
+        squares *= (room / (0.01 * space.sizes)).clip(0, 1)
+    return squares.sum(axis=1)

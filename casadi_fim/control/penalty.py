@@ -44,7 +44,7 @@ def end_quantities(motions: list[Motion]) -> Array:
 
 
 def dense_times(motions: list[Motion]) -> Array:
-    """Times close enough together to show every peak: eight in each step of the integrator, and both sides of a jump."""
+    """Times that show every peak: eight in each step of the integrator, and both sides of a jump."""
     fractions = np.linspace(0, 1, 2 * len(NODES) - 1)[:-1]
     steps = [subdivide(motion.state.breaks, fractions).ravel() for motion in motions]
     feedforward, duration = motions[0].law.feedforward, motions[0].state.breaks[-1]
@@ -146,7 +146,7 @@ class Penalty:
 
     def _forcing(self, forces: Array) -> Curve:
         curve = Curve.linear(self._grid, forces * self.path.signs / self._problem.duration)
-        pushing = (forces[:-1] + forces[1:]).any(axis=1)
+        pushing = (forces[:-1] + forces[1:]).sum(axis=1) > 0
         curve.corners = self._grid[1:-1][pushing[:-1] != pushing[1:]]
         return curve
 

@@ -23,7 +23,7 @@ from casadi_fim.control.limits import (
 from casadi_fim.dynamics.experiment import Experiment, initial_state_value
 from casadi_fim.dynamics.model import Model, derived
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.arrays import Array, bound_pair, flat_array, named_vector, nonzero_sizes
+from casadi_fim.numerics.arrays import Array, Indices, bound_pair, flat_array, named_vector, nonzero_sizes
 from casadi_fim.numerics.curve import Curve
 
 
@@ -99,7 +99,7 @@ class Problem:
     def equations(self) -> Equations:
         limits = (self.path_limits, self.integral_limits, self.final_limits)
         functions = (self.running_cost, self.final_cost, *(group.quantities for group in limits))
-        extension = self.accumulated and (self.accumulated.key, self.accumulated.sample_times is None)
+        extension = None if self.accumulated is None else (self.accumulated.key, len(self.sample_times) > 0)
         return derived(self.model, ("control", extension, *(f.serialize() for f in functions)), self._equations)
 
     def nominal(self) -> "Problem":
@@ -116,7 +116,7 @@ class Problem:
             if np.isfinite(bound)
         ]
 
-    def bounded_channels(self) -> Array:
+    def bounded_channels(self) -> Indices:
         """The input that each of `bound_limits` is on."""
         return np.nonzero(np.isfinite(np.c_[self.low, self.high]))[0]
 

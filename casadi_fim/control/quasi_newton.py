@@ -8,7 +8,7 @@ import numpy as np
 
 from casadi_fim.control.basis import Basis
 from casadi_fim.control.iterate import Iterate, Space
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.arrays import Array, Mask
 
 PAIRS = 40
 _FIRST_STEP = 0.5  # RMS, in units of the input's size.
@@ -54,7 +54,7 @@ class QuasiNewton:
         steepest = np.where(free, -slope / metric, 0.0)
         return steepest.reshape(gradient.shape) * _FIRST_STEP / (np.sqrt(-steepest @ slope) or 1.0)
 
-    def _minimise_model(self, metric: Array, slope: Array, free: Array, below: Array, above: Array) -> Array:
+    def _minimise_model(self, metric: Array, slope: Array, free: Mask, below: Array, above: Array) -> Array:
         steps, changes, count = np.array(self._steps), np.array(self._changes), len(self._steps)
         diagonal = metric * (changes[-1] ** 2 / metric)[free].sum() if free.any() else metric
         diagonal = np.maximum(diagonal, metric / (steps[-1] ** 2 @ metric))

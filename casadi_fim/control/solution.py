@@ -77,15 +77,13 @@ def nominal_motion(problem: Problem, candidate: Candidate) -> Motion:
 def solution_fields(problem: Problem, outcome: Outcome, initial: Motion, final: Motion) -> dict[str, Any]:
     """The arguments of `Solution`, given the nominal motions."""
     best, feedback = outcome.best, final.law.feedback
-    trajectory = _trajectory(problem, final, outcome.best.law is outcome.initial.law)
-    input = trajectory_input(final, outcome.best.law is outcome.initial.law)
-    state = final.state.select(slice(problem.states))
+    state, input = final.state.select(slice(problem.states)), final.law.feedforward
     message = best.stop.message
     if feedback is not None:
         message += " The motion is too unstable to replay open loop: the input needs its feedback gain."
     return {
         "experiment": problem.experiment.with_input(input),
-        "trajectory": trajectory,
+        "trajectory": Trajectory(problem.model, problem.parameters, state, input),
         "gain": Gain(feedback.gain if feedback else functools.partial(_gain, problem, state, input), problem.states),
         "cost": best.value,
         "converged": best.stop.converged,
@@ -93,23 +91,18 @@ def solution_fields(problem: Problem, outcome: Outcome, initial: Motion, final: 
         "history": best.history,
         "constraints": report_constraints(problem, best.motions, final),
         "needs_feedback": feedback is not None,
-        "initial_trajectory": _trajectory(problem, initial, True),
+        "initial_trajectory": _initial_trajectory(problem, initial),
         "initial_cost": outcome.initial.value,
         "local_optima": outcome.local_optima,
         "failed_starts": outcome.failed_starts,
     }
 
 
-def trajectory_input(motion: Motion, is_start: bool) -> Curve:
-    """A solve's feedforward is its whole input, but a start's feedback pulls towards a mere guess."""
-    if is_start and motion.law.feedback:
-        return approximate(motion.input, motion.state.breaks, 1e-6, "The input")
-    return motion.law.feedforward
-
-
-def _trajectory(problem: Problem, motion: Motion, is_start: bool) -> Trajectory:
-    state = motion.state.select(slice(problem.states))
-    return Trajectory(problem.model, motion.parameters, state, trajectory_input(motion, is_start))
+def _initial_trajectory(problem: Problem, motion: Motion) -> Trajectory:
+    input = motion.law.feedforward
+    if motion.law.feedback:  # It pulls towards a mere guess, so it is part of the input.
+        input = approximate(motion.input, motion.state.breaks, 1e-4, "The input")
+    return Trajectory(problem.model, motion.parameters, motion.state.select(slice(problem.states)), input)
 
 
 def _gain(problem: Problem, state: Curve, input: Curve) -> Curve:

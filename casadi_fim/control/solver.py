@@ -175,21 +175,21 @@ def _solve_random(
 
 def _replay_steps(results: list[Candidate], callback: Callable[[Step], object] | None) -> None:
     """Other starts may run in other processes, so their steps reach the callback afterwards."""
-    with contextlib.suppress(StopIteration):
-        for result in results if callback is not None else ():
-            for step in result.history:
-                assert callback is not None
-                callback(step)
+    if callback is not None:
+        with contextlib.suppress(StopIteration):
+            for result in results:
+                for step in result.history:
+                    callback(step)
 
 
 def _no_worse_than(problem: Problem, initial: Candidate, best: Candidate) -> Candidate:
     """Raises FimError if the constraints cannot be met."""
     is_stuck = best.breach and best.stop.is_final
-    if initial.cost is not None and not initial.breach and (is_stuck or initial.value < best.value):
-        if within_bounds(problem, initial) and _keeps_hold(problem, initial):
-            is_optimal = best.stop.converged and best.value - initial.value <= _SAME_COST * initial.cost.magnitude
-            message = "No better input than the start was found." + " Try more starts." * (not is_optimal)
-            return dataclasses.replace(initial, stop=Stop(is_optimal, message), history=best.history)
+    if initial.cost and (is_stuck or initial.value < best.value) and _is_allowed(problem, initial):
+        is_optimal = best.stop.converged and best.value - initial.value <= _SAME_COST * initial.cost.magnitude
+        advice = "" if is_optimal else " Try more starts." if best.stop.is_final else f" {best.stop.message}"
+        stop = Stop(is_optimal, f"No better input than the start was found.{advice}")
+        return dataclasses.replace(initial, stop=stop, history=best.history)
     if is_stuck:
         raise FimError(
             f"{unmet_constraint(problem, best)} Relax it or the limits that compete with it, or allow a longer "
@@ -200,8 +200,10 @@ def _no_worse_than(problem: Problem, initial: Candidate, best: Candidate) -> Can
     return best
 
 
-def _keeps_hold(problem: Problem, candidate: Candidate) -> bool:
+def _is_allowed(problem: Problem, candidate: Candidate) -> bool:
     curve = candidate.law.feedforward
+    if candidate.breach or candidate.law.feedback or not within_bounds(problem, candidate):
+        return False
     if problem.hold is None:
         return True
     inside = curve.breaks[1:-1][(curve.breaks[1:-1] > 0) & (curve.breaks[1:-1] < problem.duration)]

@@ -11,14 +11,16 @@ from collections.abc import Callable
 import numpy as np
 
 from casadi_fim.control.costs import Smoothed
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.arrays import Array, Indices
 
 
 def _largest(values: Array, power: float) -> Smoothed:
     top = values.max()
     powers = (values / top) ** power
     smooth, shares = top * powers.sum() ** (1 / power), powers / powers.sum()
-    return Smoothed(top, smooth, smooth * shares / values, top - shares @ values)
+    # The mean errs by leaning on smaller values, and by overstating the whole, which skews the trade against costs.
+    gap = top - shares @ values + (smooth - top) ** 2 / top
+    return Smoothed(top, smooth, smooth * shares / values, gap)
 
 
 def _total(values: Array, power: float) -> Smoothed:
@@ -45,11 +47,11 @@ CRITERIA: dict[str, Callable[[Array, float], Smoothed]] = {
 }
 
 
-def evaluate_criterion(criterion: str, inverse_root: Array, interest: Array, power: float) -> Smoothed:
+def evaluate_criterion(criterion: str, inverse_root: Array, interest: Indices, power: float) -> Smoothed:
     """With its gradient in the information matrix, whose inverse is `inverse_root` times its transpose.
 
-    If C is that inverse and its block of interest is U diag(s) U', then ds_k = -c_k' dF c_k with c_k = C[:, interest] u_k.
-    Working on the root keeps the small eigenvalues accurate.
+    If C is that inverse and its block of interest is U diag(s) U', then ds_k = -c_k' dF c_k, where
+    c_k = C[:, interest] u_k. Working on the root keeps the small eigenvalues accurate.
     """
     rows = inverse_root[interest]
     _, roots, right = np.linalg.svd(rows[np.argsort(-np.abs(rows).max(axis=1))], full_matrices=False)

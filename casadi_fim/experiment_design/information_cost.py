@@ -21,7 +21,7 @@ from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.sensitivity import extend
 from casadi_fim.errors import FimError
 from casadi_fim.experiment_design.criteria import CRITERIA, evaluate_criterion
-from casadi_fim.numerics.arrays import Array, positive_number, symmetric_matrix
+from casadi_fim.numerics.arrays import Array, Indices, positive_number, symmetric_matrix
 from casadi_fim.numerics.curve import Curve
 
 # What a loosely integrated pass makes of a combination of nuisance parameters that cannot be identified at all.
@@ -38,7 +38,7 @@ class InformationCost:
     factor: float
     scale: Any
     prior: Array
-    interest: Array
+    interest: Indices
     weight: Curve
     sample_times: Array | None
     key: str = "information"
@@ -67,7 +67,8 @@ class InformationCost:
             if not analysis.unidentifiable[self.interest].any():
                 value = evaluate_criterion(self.criterion, analysis.inverse_root(), self.interest, sharpness)
                 gradient = (value.gradient * scaling)[self._triangle] * self._counts
-                return Smoothed(*(self.factor * part for part in (value.exact, value.smooth, gradient, value.gap)))
+                factor = self.factor
+                return Smoothed(factor * value.exact, factor * value.smooth, factor * gradient, factor * value.gap)
         return None
 
     def why_infinite(self, parameters: Array, totals: Array) -> str:
@@ -128,7 +129,7 @@ def _prior_matrix(model: Model, prior: Any) -> Array:
     return symmetric_matrix(matrix, "prior", len(names), definite=False)
 
 
-def _interest_indices(model: Model, interest: Any) -> Array:
+def _interest_indices(model: Model, interest: Any) -> Indices:
     if interest is None:
         return np.arange(len(model.parameter_names))
     listed = interest if isinstance(interest, list | tuple | np.ndarray) else [interest]

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from casadi_fim.errors import FimError
 
 Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 
 def as_array(value: Any, name: str) -> Array:
