@@ -8,6 +8,7 @@ from casadi_fim.numerics.arrays import Array
 
 _COVERED_SHARE = 0.9
 _HELD_BACK = 20.0  # When the finer gradient's square is this many times larger, steps on this mesh are wasted.
+_LEAST_SHARE = 0.05  # Of the gradient's square; less is as likely to come from a descent that is not quite done.
 _FIRST_RATE = 30.0  # A generous guess, in units of the cost and of the inputs' sizes.
 
 
@@ -43,7 +44,8 @@ class Refiner:
         guess = _FIRST_RATE * growth**2 / search.point.score.unit
         # A refinement that paid nothing may have come too early, so it does not rule out the next.
         rate = guess if self._rate is None else max(self._rate, 1e-3 * guess)
-        if rate * squares.sum() <= least_gain:
+        is_noticeable = squares.sum() > _LEAST_SHARE * _finer_squares(search, search.gradient.finer).sum()
+        if rate * squares.sum() <= least_gain or not is_noticeable:
             return None
         order = np.argsort(-squares)
         largest = order[: 1 + np.searchsorted(np.cumsum(squares[order]), _COVERED_SHARE * squares.sum())]

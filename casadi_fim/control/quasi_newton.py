@@ -10,7 +10,8 @@ from casadi_fim.control.basis import Basis
 from casadi_fim.control.iterate import Iterate, Space
 from casadi_fim.numerics.arrays import Array, Mask
 
-PAIRS = 40
+_PAIRS = 40
+_RECENT = 8
 _FIRST_STEP = 0.5  # RMS, in units of the input's size.
 _BOUND_ROUNDS = 4
 
@@ -31,8 +32,8 @@ class QuasiNewton:
     def learn(self, step_size: float, step: Array, gradient_change: Array) -> None:
         curvature = np.vdot(step, gradient_change)
         if curvature > 1e-10 * np.abs(step * gradient_change).sum():
-            self._steps = [*self._steps[1 - PAIRS :], step.ravel() / np.sqrt(curvature)]
-            self._changes = [*self._changes[1 - PAIRS :], gradient_change.ravel() / np.sqrt(curvature)]
+            self._steps = [*self._steps[1 - _PAIRS :], step.ravel() / np.sqrt(curvature)]
+            self._changes = [*self._changes[1 - _PAIRS :], gradient_change.ravel() / np.sqrt(curvature)]
 
     def transfer(self, old: Basis, new: Basis) -> None:
         """Carry what was learnt over to a refined basis."""
@@ -56,8 +57,9 @@ class QuasiNewton:
 
     def _minimise_model(self, metric: Array, slope: Array, free: Mask, below: Array, above: Array) -> Array:
         steps, changes, count = np.array(self._steps), np.array(self._changes), len(self._steps)
-        diagonal = metric * (changes[-1] ** 2 / metric)[free].sum() if free.any() else metric
-        diagonal = np.maximum(diagonal, metric / (steps[-1] ** 2 @ metric))
+        # Unexplored directions get the gentlest recent curvature: the steepest is a penalty's, which the pairs know.
+        curvatures = np.maximum(changes[-_RECENT:] ** 2 @ (free / metric), 1 / (steps[-_RECENT:] ** 2 @ metric))
+        diagonal = metric * curvatures.min()
         w = np.concatenate([changes, steps * diagonal])
         middle = np.empty((2 * count, 2 * count))
         middle[:count, :count] = -np.eye(count)
