@@ -24,40 +24,47 @@ def approximate(function: Callable[[Array], Array], breaks: Array, tolerance: fl
     starts, ends = breaks[:-1], breaks[1:]
     narrowest = _JUMP_WIDTH * np.abs(breaks[[0, -1]]).max()
     peaks = np.zeros(1)
-    kept_starts, kept_coefficients, jumps = [], [], []
+    kept_starts, kept_coefficients = [], []
     while len(starts):
-        values = _sample_pieces(function, starts, ends)
+        times = piece_times(starts, ends)
+        values = function(np.maximum.accumulate(times.ravel()))
+        values = values.reshape(*times.shape, values.shape[1])
         peaks = np.maximum(peaks, np.abs(values).max(axis=(0, 1)))
-        coefficients = NODE_VALUES_TO_COEFFICIENTS @ (values[:, ::2] - values[:, :1])
-        coefficients[:, 0] = values[:, 0]
-        errors = np.abs(_CHECK_POWERS @ coefficients - values[:, 1::2])
-        excess = (errors / (tolerance * peaks + 1e-300)).max(axis=(1, 2), initial=0.0)
-        jump = (excess > 1) & (ends - starts <= narrowest)
+        coefficients, counts = fit_pieces(values, tolerance * peaks)
+        jump = (counts > 1) & (ends - starts <= narrowest)
         coefficients[jump, 0], coefficients[jump, 1:] = values[jump, -1], 0.0
-        kept = (excess <= 1) | jump
+        kept = (counts == 1) | jump
         kept_starts.append(starts[kept])
         kept_coefficients.append(coefficients[kept])
-        jumps.append(starts[jump])
-        starts, ends = _split(starts[~kept], ends[~kept], excess[~kept])
+        starts, ends = split(starts[~kept], ends[~kept], counts[~kept])
         if len(starts) + sum(map(len, kept_starts)) > MOST_PIECES:
             raise FimError(f"{name} is too rough or noisy to follow as a function of time. Pass samples as a Signal.")
     starts = np.concatenate(kept_starts)
     order = np.argsort(starts)
-    corners = np.sort(np.concatenate(jumps))
-    return Curve(np.r_[starts[order], breaks[-1]], np.concatenate(kept_coefficients)[order], corners)
+    starts, coefficients = starts[order], np.concatenate(kept_coefficients)[order]
+    jumps = (np.abs(coefficients[1:, 0] - coefficients[:-1].sum(axis=1)) > tolerance * peaks).any(axis=1)
+    return Curve(np.r_[starts, breaks[-1]], coefficients, starts[1:][jumps])
 
 
-def _sample_pieces(function: Callable[[Array], Array], starts: Array, ends: Array) -> Array:
+def piece_times(starts: Array, ends: Array) -> Array:
+    """Where `fit_pieces` needs values, as (pieces, times)."""
     times = starts[:, None] + (ends - starts)[:, None] * _FRACTIONS
     # One-sided values at the ends, so that a jump on a break disturbs neither neighbour.
-    times = np.clip(times, np.nextafter(starts, np.inf)[:, None], np.nextafter(ends, -np.inf)[:, None])
-    values = function(np.maximum.accumulate(times.ravel()))
-    return values.reshape(*times.shape, values.shape[1])
+    return np.clip(times, np.nextafter(starts, np.inf)[:, None], np.nextafter(ends, -np.inf)[:, None])
 
 
-def _split(starts: Array, ends: Array, excess: Array) -> tuple[Array, Array]:
-    """Cut each piece into as many as its error, which falls with the fifth power of the width, calls for."""
-    counts = np.clip(np.ceil(1.3 * excess ** (1 / len(NODES))), 2, 6).astype(int)
+def fit_pieces(values: Array, allowed_errors: Array) -> tuple[Array, Array]:
+    """Each piece's coefficients, and into how many it has to be cut: its error falls as its width to the fifth."""
+    coefficients = NODE_VALUES_TO_COEFFICIENTS @ (values[:, ::2] - values[:, :1])
+    coefficients[:, 0] = values[:, 0]
+    errors = np.abs(_CHECK_POWERS @ coefficients - values[:, 1::2])
+    excess = (errors / (allowed_errors + 1e-300)).max(axis=(1, 2), initial=0.0)
+    return coefficients, np.where(excess <= 1, 1, np.clip(np.ceil(1.3 * excess ** (1 / len(NODES))), 2, 6))
+
+
+def split(starts: Array, ends: Array, wanted: Array) -> tuple[Array, Array]:
+    """The starts and ends after cutting each piece into the `wanted` number of equal ones."""
+    counts = np.maximum(wanted, 1).astype(int)
     parent = np.repeat(np.arange(len(starts)), counts)
     index = np.arange(len(parent)) - np.repeat(np.cumsum(counts) - counts, counts)
     width = ((ends - starts) / counts)[parent]

@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -39,7 +40,9 @@ class Integrator:
     remembers, an integrator belongs to one solve and one thread, which also keeps results repeatable.
     """
 
-    def __init__(self, kernel: Kernel, sizes: Array) -> None:
+    def __init__(self, kernel: Kernel, sizes: Array, least: Callable[[Array], Array] | None = None) -> None:
+        """`least` gives, from the components' peaks, sizes below which they are not worth following."""
+        self._least = least
         self.sizes = np.maximum(sizes, 1e-200)
         self.stiff = False
         self._floors = np.full(kernel.size, 1e-200)
@@ -88,6 +91,8 @@ class Integrator:
             troughs = np.where(task.start > 0, outcome.lows, -outcome.highs)
             keeps_sign = (task.start != 0) & (troughs > -1e-5 * peaks)
             sizes = np.where(keeps_sign, np.minimum(np.maximum(troughs, 1e-6 * peaks), np.abs(task.start)), peaks)
+        if self._least is not None:
+            sizes = np.maximum(sizes, self._least(peaks))
         return np.where(peaks > 0, np.maximum(sizes, self._floors), self.sizes)
 
     def _by_either_method(self, task: Pass, sizes: Array, most_steps: int, last_resort: bool = True) -> Outcome:
@@ -113,6 +118,6 @@ class Integrator:
 
 @functools.cache
 def _notify_once(reason: str) -> None:
-    message = f"Running interpreted, which is tens of times slower, because {reason}."
+    message = f"Running interpreted, which is several times slower, because {reason}."
     remedy = " Install gcc or clang, or set CC to one." if "compiler" in reason else ""
     warnings.warn(message + remedy, FimWarning, stacklevel=3)

@@ -1,130 +1,119 @@
-"""The engine for machines without a C compiler: the same kernels, interpreted inside `casadi.integrator`."""
+"""The engine for machines without a C compiler: the same kernels, interpreted inside `casadi.integrator`.
 
-import re
+That hides its steps, but extra outputs are cheap. So a curve is stored by sampling a mesh about as fine as the last
+pass's steps, and the pass is repeated on a finer one only if that misses the tolerance.
+"""
 
-import casadi as ca
 import numpy as np
 
-from casadi_fim.numerics.approximation import approximate
+from casadi_fim.numerics.approximation import MOST_PIECES, fit_pieces, piece_times, split
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Effort, Outcome, Pass, SeemsStiffError, StoppedError, seems_stiff
+from casadi_fim.numerics.segment_solver import Crossing, Plan, SegmentSolver
 
-_PATIENCE = 3000  # Adams steps between two fences, past which BDF gets its turn.
-_MOST_STEPS = 100_000  # Between two fences.
-_RANGE_SAMPLES = 8  # In each segment, to see how large y gets.
+_PATIENCE = 30_000  # Adams steps in a segment, past which BDF gets its turn.
+_STEPS_TO_RESTART = 10
+_MOST_REFINEMENTS = 25
+_CURVE_ERROR = 10  # In tolerances. The integration's own error is seldom smaller.
 
 
 class InterpretedEngine:
     def __init__(self, kernel: Kernel) -> None:
-        self._kernel = kernel.function
-        self._mesh = np.empty(0)  # That of the last stored curve: the next one is likely to need much the same.
+        self._solver = SegmentSolver(kernel.function)
+        self._pieces = 256
 
     def run(self, task: Pass, effort: Effort) -> Outcome:
-        sweep = _Sweep(self._kernel, task, effort)
         edges = task.schedule.edges
-        curve = Curve.constant(np.empty(0), edges[-1])
         if not task.stored:
-            samples = sweep.sample(task.sample_times)
-        else:
-            mesh = np.unique(np.r_[edges, task.schedule.fences, self._mesh[::2]].clip(edges[0], edges[-1]))
-            # CasADi takes times within 1e-9 of a segment's length to be the same, which bounds the accuracy.
-            accuracy = max(10 * task.tolerance, 1e-7)
-            curve = approximate(lambda times: sweep.sample(times)[:, : task.stored], mesh, accuracy, "The solution")
-            curve.corners, self._mesh = np.empty(0), curve.breaks
-            samples = sweep.sample(task.sample_times) if len(task.sample_times) else np.empty((0, len(task.start)))
-        return Outcome(sweep.end, samples, curve, sweep.lows, sweep.highs, sweep.steps)
+            sweep = _Sweep(self._solver, task, effort, task.sample_times)
+            return sweep.outcome(sweep.values, Curve.constant(np.empty(0), edges[-1]))
+        starts, ends = split(edges[:-1], edges[1:], np.ceil(self._pieces * np.diff(edges) / np.ptp(edges) - 1e-6))
+        for refinements in range(_MOST_REFINEMENTS):
+            # All pieces come from one run: those of different runs would not quite join.
+            times = piece_times(starts, ends)
+            sweep = _Sweep(self._solver, task, effort, np.r_[times.ravel(), task.sample_times])
+            values = sweep.values[: times.size, : task.stored].reshape(*times.shape, task.stored)
+            sizes = np.maximum(effort.sizes, np.maximum(sweep.highs, -sweep.lows))[: task.stored]
+            coefficients, counts = fit_pieces(values, _CURVE_ERROR * task.tolerance * sizes)
+            counts[ends - starts < 1e-13 * np.maximum(np.abs(starts), np.abs(ends))] = 1
+            if counts.max() == 1:
+                wanted = self._pieces * 1.5 if refinements else self._pieces
+                self._pieces = int(max(32, min(wanted, 1.5 * (sweep.steps - _STEPS_TO_RESTART * len(edges)))))
+                return sweep.outcome(sweep.values[times.size :].copy(), Curve(np.r_[starts, edges[-1]], coefficients))
+            if counts.sum() > MOST_PIECES:
+                break
+            starts, ends = split(starts, ends, counts)
+        raise StoppedError("steps", np.nan)
 
 
 class _Sweep:
-    """Runs through a pass, one segment at a time, each in a time that goes from 0 to 1."""
+    """One run through a pass, segment by segment, that gives y at `times`."""
 
-    def __init__(self, kernel: ca.Function, task: Pass, effort: Effort) -> None:
-        self._task, self._effort = task, effort
-        self.end, self.lows, self.highs, self.steps = task.start, task.start, task.start, 0
-        tau, scaled, segment = ca.MX.sym("tau"), ca.MX.sym("y", len(task.start)), ca.MX.sym("segment", 2)
-        origin, length = ca.vertsplit(segment)
-        t, inner_t = origin + length * tau, origin + length * ca.fmin(ca.fmax(tau, 1e-9), 1 - 1e-9)
-        channels = ca.vertcat(*(_read(curve, t, inner_t) for curve in task.curves if curve.channels))
-        rate = kernel(t, scaled * effort.sizes, channels, task.constants) * length / effort.sizes
-        self._dae = ca.Function("dae", [tau, scaled, segment], [rate], ["t", "x", "p"], ["ode"])
-        self._integrators: dict[bytes, ca.Function] = {}
-
-    def sample(self, times: Array) -> Array:
-        task, backward = self._task, self._task.schedule.backward
-        edges, y = task.schedule.edges, task.start
-        samples = np.empty((len(times), len(y)))
-        cuts = np.r_[0, np.searchsorted(times, edges[1:-1]), len(times)]
-        self.steps = 0
+    def __init__(self, solver: SegmentSolver, task: Pass, effort: Effort, times: Array) -> None:
+        self._solver, self._task, self._effort = solver, task, effort
+        self.end = self.lows = self.highs = task.start
+        self.steps = self._convergence_failures = 0
+        self.values = np.empty((len(times), len(task.start)))
+        edges, backward = task.schedule.edges, task.schedule.backward
+        order = np.argsort(times, kind="stable")
+        # A sample on an edge belongs to the segment that the pass meets first, and so precedes the jump.
+        cuts = np.r_[0, np.searchsorted(times[order], edges[1:-1], side="left" if backward else "right"), len(times)]
         for i in range(len(edges) - 1)[:: -1 if backward else 1]:
             origin, finish = (edges[i + 1], edges[i]) if backward else (edges[i], edges[i + 1])
-            y = y if task.jumps is None else y + task.jumps[i]
-            samples[cuts[i] : cuts[i + 1]], y = self._cross(origin, finish - origin, y, times[cuts[i] : cuts[i + 1]])
-        self.end = y
-        return samples
+            if task.jumps is not None:
+                self.end = self.end + task.jumps[i]
+            inside = order[cuts[i] : cuts[i + 1]]
+            self.values[inside] = self._cross(origin, finish, times[inside])
 
-    def _cross(self, origin: float, length: float, y: Array, times: Array) -> tuple[Array, Array]:
-        wanted = np.round((times - origin) / length, 12).clip(0, 1)
-        fences = (self._task.schedule.fences - origin) / length
-        crossed = int(np.sum((fences > 0) & (fences < 1)))
-        grid = np.union1d(wanted, np.linspace(0, 1, max(_RANGE_SAMPLES, crossed) + 1))
-        integrator = self._integrator(grid, crossed)
-        try:
-            values = integrator(x0=y / self._effort.sizes, p=[origin, length])["xf"].full().T * self._effort.sizes
-        except RuntimeError as error:
-            raise self._explain(str(error), origin, length) from None
-        if not np.isfinite(values).all():
-            raise StoppedError("nan", origin)
-        statistics = integrator.stats()
-        self.steps += statistics["nsteps"]
-        if self._effort.stop_if_stiff and seems_stiff(statistics["nsteps"], statistics["nncfails"]):
+    def outcome(self, samples: Array, curve: Curve) -> Outcome:
+        return Outcome(self.end, samples, curve, self.lows, self.highs, self.steps)
+
+    def _cross(self, origin: float, finish: float, times: Array) -> Array:
+        wanted = _fractions(times, origin, finish)
+        plan = self._plan(origin, finish, wanted)
+        crossing = self._solver.cross(self._task, self._effort, origin, finish, self.end, plan)
+        self.steps += crossing.steps
+        self._convergence_failures += crossing.convergence_failures
+        stalled = crossing.failure == "CV_TOO_MUCH_WORK"
+        stiff = self.steps > 2000 and seems_stiff(self.steps, self._convergence_failures)
+        if self._effort.stop_if_stiff and (stiff or (stalled and self._effort.most_steps > _PATIENCE)):
             raise SeemsStiffError
-        self.lows, self.highs = np.minimum(self.lows, values.min(axis=0)), np.maximum(self.highs, values.max(axis=0))
-        return values[np.searchsorted(grid, wanted)], values[-1]
+        slow = stalled or self.steps > self._effort.most_steps
+        if slow or crossing.failure:
+            reached = plan.grid[max(len(crossing.values) - 1, 0)]
+            raise StoppedError(self._cause(crossing, slow), origin + reached * (finish - origin))
+        self.end = crossing.values[-1].copy()
+        self.lows = np.minimum(self.lows, crossing.values.min(axis=0))
+        self.highs = np.maximum(self.highs, crossing.values.max(axis=0))
+        return crossing.values[np.searchsorted(plan.grid, wanted)]
 
-    def _integrator(self, grid: Array, fences: int) -> ca.Function:
-        key = np.r_[grid, fences].tobytes()
-        if key not in self._integrators:
-            stiff = self._effort.stiff
-            options = {
-                "linear_multistep_method": "bdf" if stiff else "adams",
-                "nonlinear_solver_iteration": "newton" if stiff else "functional",
-                "max_multistep_order": 5 if stiff else 12,
-                "reltol": self._task.tolerance,
-                "abstol": self._task.tolerance,
-                "max_step_size": 2 / (fences + 1),
-                "max_num_steps": _PATIENCE if self._effort.stop_if_stiff else min(self._effort.most_steps, _MOST_STEPS),
-                "disable_internal_warnings": True,
-                "show_eval_warnings": False,
-            }
-            dae = dict(zip(self._dae.name_in(), symbols := self._dae.mx_in(), strict=True))
-            self._integrators[key] = ca.integrator(
-                "run", "cvodes", dae | {"ode": self._dae(*symbols)}, 0, grid, options
-            )
-        return self._integrators[key]
+    def _plan(self, origin: float, finish: float, wanted: Array) -> Plan:
+        """Even fences become a longest step. Crowded ones, as at a pulse, each end a step."""
+        fences, (low, high) = self._task.schedule.fences, sorted((origin, finish))
+        fences = fences[np.searchsorted(fences, low, side="right") : np.searchsorted(fences, high)]
+        gap, stops = 1 / (len(fences) + 1), np.empty(0)
+        if len(fences) > 1:
+            fences = np.sort(_fractions(fences, origin, finish))
+            crowded = np.flatnonzero(fences[2:] - fences[:-2] < gap / 2)
+            stops = fences[np.unique([crowded, crowded + 1, crowded + 2])]
+        # The even points show how large y gets.
+        even = 1 << (2 * len(fences) + 1).bit_length()
+        grid = np.unique(np.concatenate([wanted, stops, np.arange(even + 1) / even]))
+        # CasADi limits the steps between outputs, not in all. Powers of two keep integrators reusable.
+        budget = min(self._effort.most_steps, _PATIENCE) if self._effort.stop_if_stiff else 4 * self._effort.most_steps
+        most_steps = min(1 << int(min(budget / 50, 4000) + budget / len(grid)).bit_length(), 2**17)
+        return Plan(grid, stops, 2 * gap, most_steps)
 
-    def _explain(self, message: str, origin: float, length: float) -> BaseException:
-        flag = match[0] if (match := re.search(r"CV_[A-Z_]+", message)) else ""
-        # NaN is a recoverable failure to CasADi; the unrecoverable kind is how Ctrl-C arrives.
-        if flag in ("CV_RHSFUNC_FAIL", "CV_LSETUP_FAIL") or "KeyboardInterrupt" in message:
-            return KeyboardInterrupt()
-        if flag == "CV_TOO_MUCH_WORK" and self._effort.stop_if_stiff:
-            return SeemsStiffError()
-        cause = "steps" if flag == "CV_TOO_MUCH_WORK" else "nan" if "RHSFUNC" in flag else "error test"
-        return StoppedError(cause, np.nan)
+    def _cause(self, crossing: Crossing, slow: bool) -> str:
+        if (np.abs(crossing.values) > 1e10 * self._effort.sizes).any():
+            return "growth"
+        return "nan" if "RHSFUNC" in crossing.failure else "steps" if slow else "error test"
 
 
-def _read(curve: Curve, t: ca.MX, inner_t: ca.MX) -> ca.MX:
-    """The curve at `t`, from the piece that holds `inner_t`. Constant interpolants are CasADi's only cheap tables."""
-    pieces, _, channels = curve.coefficients.shape
-    numbers = np.arange(pieces + 1.0)
-    rows = np.c_[curve.breaks[:-1], np.diff(curve.breaks), curve.coefficients.reshape(pieces, -1)]
-    position = ca.interpolant("position", "linear", [curve.breaks], numbers)(inner_t)
-    table = ca.interpolant("table", "linear", [numbers], np.r_[rows, rows[-1:]].ravel())
-    row = table(ca.fmin(ca.fmax(ca.floor(position), 0), pieces - 1))
-    s = ca.fmin(ca.fmax((t - row[0]) / row[1], 0), 1)
-    value, *lower = ca.vertsplit(row[2:], channels)[::-1]
-    for coefficient in lower:
-        value = value * s + coefficient
-    return value
+def _fractions(times: Array, origin: float, finish: float) -> Array:
+    """How far through the segment the times are, rounded so that segments that are alike share an integrator."""
+    rounding = 4e-16 * abs(origin)
+    mantissas, exponents = np.frexp(np.where(np.abs(times - origin) > rounding, times - origin, 0) / (finish - origin))
+    return np.ldexp(np.round(mantissas * 2.0**40), exponents - 40).clip(0, 1) + 0.0
