@@ -87,10 +87,12 @@ def _is_intact(library: Path) -> bool:
 
 def _find_compiler() -> list[str]:
     chosen = os.environ.get("CC", "").strip()
-    commands = [[chosen], shlex.split(chosen)] if chosen else [["cc"], ["gcc"], ["clang"]]
-    for command in commands:
-        if shutil.which(command[0]):
-            return command
+    commands = [[chosen]] if chosen else [["cc"], ["gcc"], ["clang"]]
+    with contextlib.suppress(ValueError):  # A path may hold a lone quote.
+        commands += [shlex.split(chosen)] if chosen else []
+    for program, *options in commands:
+        if path := shutil.which(program):
+            return [os.path.abspath(path), *options]  # It runs in another folder.
     raise CompilationError(f"the C compiler CC={chosen} was not found" if chosen else "no C compiler was found")
 
 
