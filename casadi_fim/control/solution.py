@@ -27,8 +27,8 @@ class Solution:
 
     `experiment.input(t)` replays open loop, unless the motion `needs_feedback`; then the figures are those under
     u = input(t) + gain(t) (trajectory.state(t) - x). `trajectory` and `initial_trajectory`, the start's, are at the
-    nominal parameters. `initial_cost` is infinite for a start that teaches nothing. `local_optima` holds the ascending
-    costs of the starts that met the constraints, and `failed_starts` counts the others.
+    nominal parameters. `initial_cost` is infinite for a start that teaches nothing. `start_costs` holds the cost
+    reached from each start, and infinity for one that failed or did not meet the constraints.
     """
 
     experiment: Experiment
@@ -42,8 +42,7 @@ class Solution:
     needs_feedback: bool
     initial_trajectory: Trajectory
     initial_cost: float
-    local_optima: Array
-    failed_starts: int
+    start_costs: Array
 
     def __repr__(self) -> str:
         return "\n".join([self._headline(), *self._details(), self.message])
@@ -58,10 +57,11 @@ class Solution:
         if self.constraints:
             active = [str(constraint) for constraint in self.constraints if constraint.active]
             lines.append(f"Active constraints: {'; '.join(active) or 'none'}.")
-        if len(optima := self.local_optima) and (starts := len(optima) + self.failed_starts) > 1:
+        optima, starts = np.sort(self.start_costs[np.isfinite(self.start_costs)]), len(self.start_costs)
+        if starts > 1 and len(optima):
             near = np.sum(optima <= optima[0] + 1e-3 * abs(optima[0]))
             lines.append(
-                f"Of {starts} starts, {near} came within 0.1% of the best cost and {self.failed_starts} failed; "
+                f"Of {starts} starts, {near} came within 0.1% of the best cost and {starts - len(optima)} failed; "
                 f"the median cost is {np.median(optima):.6g} and the worst {optima[-1]:.6g}."
             )
         return lines
@@ -93,8 +93,7 @@ def solution_fields(problem: Problem, outcome: Outcome, initial: Motion, final: 
         "needs_feedback": feedback is not None,
         "initial_trajectory": _initial_trajectory(problem, initial),
         "initial_cost": outcome.initial.value,
-        "local_optima": outcome.local_optima,
-        "failed_starts": outcome.failed_starts,
+        "start_costs": outcome.start_costs,
     }
 
 

@@ -38,8 +38,7 @@ _SAME_COST = 1e-4
 class Outcome:
     initial: Candidate
     best: Candidate
-    local_optima: Array
-    failed_starts: int
+    start_costs: Array
 
 
 def solve(
@@ -65,14 +64,15 @@ def solve(
     initial = _first_motion(problem, state_guess, project)
     start = _informative(problem, initial, own, project)
     _require_a_price(problem)
-    results = [_solve_first(problem, start, settings, callback, own, project)]
+    first = _solve_first(problem, start, settings, callback, own, project)
+    results: list[Candidate | None] = [first]
     if others:
-        task = functools.partial(_solve_random, problem, settings, *first_mesh(problem, results[0].motions[0]))
-        results += filter(None, map_tasks(task, others, executor, "Starts"))
+        task = functools.partial(_solve_random, problem, settings, *first_mesh(problem, first.motions[0]))
+        results += map_tasks(task, others, executor, "Starts")
         _replay_steps(results[1:], callback)
-    best = min(results, key=lambda result: (result.breach, result.value))
-    optima = np.sort([result.value for result in results if not result.breach])
-    return Outcome(initial, _no_worse_than(problem, initial, best), optima, len(others) + 1 - len(optima))
+    best = min(filter(None, results), key=lambda result: (result.breach, result.value))
+    costs = np.array([np.inf if result is None or result.breach else result.value for result in results])
+    return Outcome(initial, _no_worse_than(problem, initial, best), costs)
 
 
 def _settings(problem: Problem, method: str, direction_weights: Any, tolerance: float, max_iterations: int) -> Settings:
@@ -173,11 +173,11 @@ def _solve_random(
     return None
 
 
-def _replay_steps(results: list[Candidate], callback: Callable[[Step], object] | None) -> None:
+def _replay_steps(results: list[Candidate | None], callback: Callable[[Step], object] | None) -> None:
     """Other starts may run in other processes, so their steps reach the callback afterwards."""
     if callback is not None:
         with contextlib.suppress(StopIteration):
-            for result in results:
+            for result in filter(None, results):
                 for step in result.history:
                     callback(step)
 

@@ -1,14 +1,18 @@
 """Figures of results. Each function returns a Matplotlib Figure: call its `savefig` or `show`."""
 
+from casadi_fim.plots.descent import convergence
 from casadi_fim.plots.error_bars import cost_contours, ellipses, profiles
 from casadi_fim.plots.fits import fit, residuals
+from casadi_fim.plots.motion import trajectories
 from casadi_fim.plots.scatter import histograms
 
 __all__ = [
+    "convergence",
     "cost_contours",
     "ellipses",
     "fit",
     "histograms",
     "profiles",
     "residuals",
+    "trajectories",
 ]

@@ -25,7 +25,7 @@ _CONSTRAINT_KINDS = {"path": ALL_ALONG, "final": AT_THE_END, "integral": INTEGRA
 def write_solution(solution: Solution) -> dict[str, Any]:
     return {
         **write_model(solution.trajectory.model),
-        **fields_of(solution, "cost initial_cost converged message needs_feedback local_optima failed_starts"),
+        **fields_of(solution, "cost initial_cost converged message needs_feedback start_costs"),
         "experiment": write_experiment(solution.experiment),
         "trajectory": _write_trajectory(solution.trajectory),
         "initial_trajectory": _write_trajectory(solution.initial_trajectory),
@@ -49,8 +49,7 @@ def read_solution(field: Field, model: Model | None) -> Solution:
         converged=field["converged"].flag(),
         message=field["message"].text(),
         needs_feedback=field["needs_feedback"].flag(),
-        local_optima=field["local_optima"].array(None, infinite=True),
-        failed_starts=field["failed_starts"].count(),
+        start_costs=field["start_costs"].array(None, infinite=True),
         constraints=tuple(map(_read_constraint, field["constraints"].entries())),
         history=tuple(map(_read_step, field["history"].entries())),
     )

@@ -1,0 +1,41 @@
+"""The paper's result figures, drawn from our simulation."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from casadi_fim import plots
+from casadi_fim.cli.demo.study import WEIGHED, Study
+from casadi_fim.files.atomic import open_atomically
+
+_MASS_AND_DAMPING = [(0.06, 0.16), (0.0, 0.6)]
+
+
+def draw(study: Study, folder: Path) -> int:
+    """Returns the number of figures."""
+    count = 0
+    for name, caption, figure in _figures(study):
+        figure.supxlabel(f"{caption} (simulated)", fontsize="medium")
+        with open_atomically(folder / f"{name}.png") as file:
+            figure.savefig(file, format="png")
+        count += 1
+    return count
+
+
+def _figures(study: Study) -> Iterator[tuple[str, str, Figure]]:
+    motion = plots.trajectories(study.best, ["acceleration", "cart", "phi1", "phi2"])
+    yield "trajectories", "The motion before and after optimisation, in SI units", motion
+    yield "convergence", "Projection descent", plots.convergence(study.best)
+    yield (
+        "histograms",
+        "Monte Carlo estimates",
+        plots.histograms({name: run.trials for name, run in study.runs.items()}),
+    )
+    for name, run in study.runs.items():
+        yield f"fit_{name}", f"The fit to a run of the {name} input", plots.fit(run.fit)
+        contours = plots.cost_contours(run.fit, ranges=_MASS_AND_DAMPING, truth=WEIGHED, points=25)
+        yield f"contours_{name}", f"The estimator's cost under the {name} input", contours
+    truth = [study.cart.constants[name] for name in study.two_masses.parameter_names]
+    contours = plots.cost_contours(study.two_masses, truth=truth, points=25)
+    yield "contours_two_masses", "Without damping, the two masses cannot be told apart", contours
