@@ -1,6 +1,7 @@
 """Ready-made problems, written on the public API like any user's."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import casadi as ca
@@ -40,6 +41,9 @@ class CartPendulum:
         self.constants = _CART_CONSTANTS | dict(constants or {})
         if strangers := [name for name in [*unknowns, *self.constants] if name not in _CART_CONSTANTS]:
             raise FimError(f"The cart has no constant {strangers[0]!r}; it has {', '.join(_CART_CONSTANTS)}.")
+        for name, value in self.constants.items():
+            if not isinstance(value, Real) or not np.isfinite(value):
+                raise FimError(f"The cart's constant {name} must be a finite number, but is {value!r}.")
         symbols = {name: ca.SX.sym(name) for name in unknowns}
         t, acceleration = ca.SX.sym("t"), ca.SX.sym("acceleration")
         cart, phi1, phi2 = positions = [ca.SX.sym(name) for name in ("cart", "phi1", "phi2")]

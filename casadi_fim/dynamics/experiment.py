@@ -74,6 +74,9 @@ def _initial_state(given: Any) -> Array | InitialStateFormula:
         return read_only(flat_array(given, "initial_state"))
     expression = expressions.column(given, kinds[0], "initial_state")
     symbols = ca.vertcat(kinds[0](0, 1), *ca.symvar(expression))
+    names = [symbol.name() for symbol in ca.symvar(expression)]
+    if repeated := [name for name in names if names.count(name) > 1]:  # Parameters are found by name.
+        raise FimError(f"initial_state uses different symbols called {repeated[0]}; give each its own name.")
     function = expressions.sx_function([symbols], expression, "initial_state", "")
     if not symbols.numel():
         return read_only(flat_array(function([]), "initial_state"))

@@ -10,7 +10,7 @@ from casadi_fim.dynamics.identifiability import Identifiability
 from casadi_fim.dynamics.model import Model, derived, whitening
 from casadi_fim.dynamics.sampler import OutputSampler
 from casadi_fim.dynamics.sensitivity import ExtendedModel, extend
-from casadi_fim.errors import FimError
+from casadi_fim.errors import FimError, IntegrationError
 from casadi_fim.numerics.arrays import Array, named_vector, nonzero_sizes
 from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
@@ -105,10 +105,26 @@ def from_triangle(triangle: Array, size: int) -> Array:
 
 
 def information_matrix(model: Model, parameters: Array, experiment: Experiment, weight: Curve) -> Array:
+    """With zeros for a parameter that cancels out, such as a pendulum's mass, whose sensitivity is rounding noise."""
+    matrix = _computed_matrix(model, parameters, experiment, weight)
+    if not np.isfinite(matrix).all():
+        raise IntegrationError("The information overflows. Check the parameter values, or shorten the experiment.")
+    relative = np.sqrt(np.diag(matrix).clip(0)) * np.abs(parameters)
+    faint = (relative > 0) & (relative < 1e-8 * max(1.0, relative.max()))
+    if faint.any():
+        # A faint effect that is real stays the same under a change that only rounding feels.
+        again = _computed_matrix(model, parameters * (1 + 1e-11), experiment, weight)
+        noise = faint & ~np.isclose(np.diag(again), np.diag(matrix), rtol=1e-4, atol=0)
+        matrix[noise, :] = matrix[:, noise] = 0.0
+    return matrix
+
+
+def _computed_matrix(model: Model, parameters: Array, experiment: Experiment, weight: Curve) -> Array:
     if (times := experiment.sample_times) is not None:
         whitened = whitening(model) @ OutputSampler(model, experiment, times)(parameters).jacobian
         rows = (whitened * np.sqrt(weight.at(times).clip(0))[:, :, None]).reshape(-1, len(parameters))
-        return rows.T @ rows
+        with np.errstate(over="ignore", invalid="ignore"):
+            return rows.T @ rows
     extended = extend(model, 1)
     state, curves = extended.start(experiment, parameters), [input_curve(model, experiment), weight]
     sizes = np.r_[extended.sizes(state[: len(model.state_names)], parameters), information_sizes(parameters)]

@@ -1,5 +1,6 @@
 """The outputs at the sample times, with their derivatives in the unknowns."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,7 +61,8 @@ class OutputSampler:
         extended, (n, _) = self._extended, self._extended.blocks
         start = extended.start(self._experiment, parameters, initial_state)
         if self._integrator is None:
-            self._integrator = Integrator(extended.kernel, extended.sizes(start[:n], parameters))
+            least = functools.partial(extended.least_sizes, parameters.copy()) if extended.free_initial_state else None
+            self._integrator = Integrator(extended.kernel, extended.sizes(start[:n], parameters), least)
         task = Pass(self._schedule, start, [self._input], parameters, tolerance, self._times)
         outcome = self._integrator.run(task, trial=trial)
         outputs, first, second = extended.outputs(self._times, outcome.samples, self._inputs, parameters)

@@ -83,6 +83,15 @@ class ExtendedModel:
         q = np.r_[nonzero_sizes(parameters), x][: self.unknowns]
         return np.outer(np.r_[1.0, 1 / q, 1 / (q[self.pairs[0]] * q[self.pairs[1]])], x).ravel()
 
+    def least_sizes(self, parameters: Array, peaks: Array) -> Array:
+        """Floors for the derivatives in the initial state.
+
+        Where a state cancels out of a rate, as a cyclic coordinate does in a Lagrangian, they are rounding noise.
+        """
+        n, count = self.blocks[0], len(parameters)
+        in_state = np.r_[False, np.arange(self.unknowns) >= count, self.pairs[1] >= count]
+        return 1e-3 * self.sizes(peaks[:n], parameters) * np.repeat(in_state, n)
+
 
 def extend(model: Model, order: int, free_initial_state: bool = False) -> ExtendedModel:
     key = ("extended", order, free_initial_state)

@@ -68,8 +68,8 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
 def symmetric_matrix(value: Any, name: str, size: int, *, definite: bool) -> Array:
     """A positive definite or semidefinite matrix, given whole, as its diagonal, or as one number for the diagonal."""
     matrix = finite_array(value, name)
-    if matrix.ndim == 0 or matrix.shape == (size,):
-        matrix = np.eye(size) * matrix
+    if matrix.ndim == 0 or matrix.shape in ((size,), (size, 1)):
+        matrix = np.eye(size) * matrix.ravel()
     if matrix.shape != (size, size):
         raise FimError(f"{name} must have shape {(size, size)} or be {size} diagonal values, not {matrix.shape}.")
     # Judged with a unit diagonal, so that units do not matter.

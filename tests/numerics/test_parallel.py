@@ -16,7 +16,7 @@ import psutil
 import pytest
 from threadpoolctl import threadpool_info
 
-from casadi_fim import FimError, FimWarning
+from casadi_fim import Experiment, FimError, FimWarning, Model, information
 from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.parallel import local, map_tasks
 
@@ -192,6 +192,30 @@ def test_the_tasks_of_a_dead_local_worker_are_done_by_the_caller(spare_core, tmp
     assert not workers()
 
 
+def test_dask_workers_that_share_no_cache_each_compile_the_model(dask_client, tmp_path):
+    x, k = ca.MX.sym("x"), ca.MX.sym("k")
+    model = Model(states=x, parameters=k, dynamics=-k * x)
+    experiment = Experiment(initial_state=[k], duration=1, sample_times=[1])
+
+    def use_own_cache():
+        os.environ["CASADI_FIM_CACHE"] = str(tmp_path / f"cache of {os.getpid()}")
+
+    def task(rate):
+        matrix = information(model, [rate], experiment).matrix
+        deadline = time.monotonic() + 60
+        while len(list(tmp_path.iterdir())) < 2 and time.monotonic() < deadline:  # So that both workers take part.
+            time.sleep(0.01)
+        return matrix.item()
+
+    dask_client.wait_for_workers(2)
+    dask_client.run(use_own_cache)
+    rates = np.linspace(2, 3, 16)
+    results = map_tasks(task, rates, dask_client.get_executor())
+    assert results == pytest.approx(((1 - rates) * np.exp(-rates)) ** 2, rel=1e-6)
+    assert results == [task(rate) for rate in rates]
+    assert [len(list(cache.rglob("*.so"))) for cache in tmp_path.iterdir()] == [2, 2]  # The driver and the model.
+
+
 def test_dask_survives_a_worker_killed_mid_run(dask_client, tmp_path):
     mark = tmp_path / "killed"
 
@@ -243,9 +267,9 @@ except KeyboardInterrupt:
 """
 
 
-def start_script(folder, *arguments):
+def start_script(folder, *arguments, from_file=True):
     (folder / "script.py").write_text(UNGUARDED_SCRIPT)
-    command = [sys.executable, "script.py", *arguments]
+    command = [sys.executable, *(["script.py"] if from_file else ["-c", UNGUARDED_SCRIPT]), *arguments]
     return psutil.Popen(
         command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True
     )
@@ -258,8 +282,9 @@ def is_gone(process):
         return True
 
 
-def test_a_script_needs_no_main_guard(tmp_path):
-    assert start_script(tmp_path).communicate(timeout=60) == ("top level\n45\n", "")
+@pytest.mark.parametrize("from_file", [True, False], ids=["script", "main module with no file, as in a notebook"])
+def test_no_main_guard_is_needed(tmp_path, from_file):
+    assert start_script(tmp_path, from_file=from_file).communicate(timeout=60) == ("top level\n45\n", "")
 
 
 @posix_only

@@ -1,0 +1,3 @@
+from tests.numerics.conftest import engine
+
+__all__ = ["engine"]
