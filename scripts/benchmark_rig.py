@@ -3,7 +3,6 @@
 import argparse
 import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 
@@ -36,16 +35,18 @@ def measure_tracker(frames: int) -> None:
 
 
 def measure_loop(name: str, experiment: cf.Experiment, runs: int) -> None:
-    errors, gaps, missing = [], [], 0
+    errors, sent, received, missing = [], [], [], 0
     for seed in range(runs):
         with tempfile.TemporaryDirectory() as folder:
             with rig.SimulatedRig(TRUE, seed=seed) as simulated:
-                missing += rig.run(experiment, Path(folder), port=simulated.port).missing.total()
+                recorded = rig.run(experiment, folder, port=simulated.port)
             errors.append(100 * np.abs(rig.fit(folder).parameters / TRUE - 1))
         arrivals = [packet.time for packet in simulated._firmware.packets if packet.data.startswith(b"d")]
-        gaps.append(1e3 * np.diff(arrivals).max())
+        received.append(1e3 * np.diff(arrivals).max())
+        sent.append(1e3 * recorded.playback.longest_gap)
+        missing += recorded.missing.total()
     print(f"{name} input, {runs} runs, {missing} frames missing")
-    print(f"  longest gap between packets, at the robot: {max(gaps):.1f} ms (target: under 40)")
+    print(f"  longest gap between packets: {max(sent):.1f} ms sent, {max(received):.1f} ms received (target: under 40)")
     for parameter, paper, error in zip(("m1", "c"), (2.7, 17.2), np.transpose(errors), strict=True):
         print(f"  error in {parameter}: median {np.median(error):.2f}%, worst {error.max():.2f}% (paper: {paper}%)")
 

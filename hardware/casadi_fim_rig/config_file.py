@@ -43,7 +43,9 @@ def config_text(config: Config) -> str:
 
 
 def _from_tables(tables: dict[str, Any]) -> Config:
-    if (version := tables.pop("format", FORMAT)) != FORMAT:
+    if not isinstance(version := tables.pop("format", FORMAT), int):
+        raise RigError(f"format must be a whole number with no quotes, not {version!r}")
+    if version != FORMAT:
         raise RigError(f"it has format {version!r}, and this version reads format {FORMAT}; upgrade casadi-fim")
     defaults = Config()
     known = asdict(defaults)

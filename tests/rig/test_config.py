@@ -44,6 +44,7 @@ def test_what_a_file_leaves_out_keeps_its_default(tmp_path, encoding):
         ("[box]\nx = [1, -1]", "low below high"),
         ("[tracking]\nvoxel_size = 7.5", "cluster_tolerance"),
         ("format = 2", "upgrade"),
+        ("format = '1'", "no quotes"),
     ],
 )
 def test_a_mistake_is_named(tmp_path, text, cause):

@@ -82,6 +82,15 @@ def test_with_no_cart_positions_the_times_stay_and_a_warning_says_so(tmp_path):
     np.testing.assert_allclose(recording.experiment.sample_times, FRAMES, atol=1e-6)
 
 
+def test_a_cart_at_rest_shows_no_delay_and_a_frame_may_fall_on_a_change_of_acceleration(tmp_path):
+    with Recorder(tmp_path, Config(), "serial") as recorder:
+        for k in range(30):
+            recorder.add_command(k / 50, 0)
+            recorder.add_frame(frame_of(None, k / 50 + 0.01, k), Measurement(0.001 * (k % 2), 0, 0))
+    assert check_cart(recorder.run.path) == (None, [])
+    assert len(read(recorder.run.path)[0]) == 30
+
+
 def test_a_later_format_is_refused(tmp_path):
     path = record(tmp_path, travel(FRAMES))
     path.write_text(path.read_text().replace("format 1", "format 2"))

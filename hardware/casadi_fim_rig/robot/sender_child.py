@@ -31,6 +31,8 @@ def serve() -> None:
 def _play() -> None:
     connection, profile = pickle.load(sys.stdin.buffer)
     gc.freeze()  # a full collection over SciPy's and CasADi's objects takes longer than a period
+    with suppress(AttributeError, PermissionError):  # most users may not, and Windows has no such call
+        os.nice(-10)
     dismissed = threading.Event()
 
     def watch_parent() -> None:
