@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from casadi_fim import plots
 from casadi_fim.cli.demo.study import WEIGHED, Study
 from casadi_fim.files.atomic import open_atomically
 
-_MASS_AND_DAMPING = [(0.06, 0.16), (0.0, 0.6)]
+_MASS_AND_DAMPING = np.array([(0.06, 0.16), (0.0, 0.6)])
 
 
 def draw(study: Study, folder: Path) -> int:
@@ -34,7 +35,10 @@ def _figures(study: Study) -> Iterator[tuple[str, str, Figure]]:
     )
     for name, run in study.runs.items():
         yield f"fit_{name}", f"The fit to a run of the {name} input", plots.fit(run.fit)
-        contours = plots.cost_contours(run.fit, ranges=_MASS_AND_DAMPING, truth=WEIGHED, points=25)
+        margins = 0.1 * np.ptp(_MASS_AND_DAMPING, axis=1)
+        lows = np.minimum(_MASS_AND_DAMPING[:, 0], run.fit.parameters - margins)
+        highs = np.maximum(_MASS_AND_DAMPING[:, 1], run.fit.parameters + margins)
+        contours = plots.cost_contours(run.fit, ranges=np.c_[lows, highs], truth=WEIGHED, points=25)
         yield f"contours_{name}", f"The estimator's cost under the {name} input", contours
     truth = [study.cart.constants[name] for name in study.two_masses.parameter_names]
     contours = plots.cost_contours(study.two_masses, truth=truth, points=25)
