@@ -1,0 +1,1 @@
+"""Problems, hand-written baselines and timing for the benchmarks."""
