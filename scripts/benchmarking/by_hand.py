@@ -53,7 +53,7 @@ def first_input(problem: Problem, times: Array) -> Array:
     return problem.experiment.input(times)[:, 0]
 
 
-def rk4_step(rates: ca.Function, h: float, kind: type = ca.SX) -> ca.Function:
+def rk4_step(rates: ca.Function, h: float, kind: type[ca.SX] | type[ca.MX] = ca.SX) -> ca.Function:
     """(z, t, the input at both ends) -> the next z, and the step's share of the integrals."""
     z, t, left, right = kind.sym("z", rates.numel_in(1)), kind.sym("t"), kind.sym("left"), kind.sym("right")
     k1, q1 = rates(t, z, left)

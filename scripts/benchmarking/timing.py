@@ -113,8 +113,11 @@ def _solve_and_save(problem: str, method: str) -> None:
 
 def _peak_megabytes() -> float:
     """Of this process or of its compiler, whichever took more."""
-    peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    return peak / (1e6 if sys.platform == "darwin" else 1e3)
+    unit = 1e6 if sys.platform == "darwin" else 1e3
+    own, compiler = (resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    if (status := Path("/proc/self/status")).exists():  # On Linux, ru_maxrss starts from the parent's.
+        own = int(status.read_text().split("VmHWM:")[1].split()[0])
+    return max(own, compiler) / unit
 
 
 if __name__ == "__main__":
