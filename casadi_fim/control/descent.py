@@ -101,7 +101,9 @@ class Descent:
                 self._accept(trial, slope / unit)
                 decreases.append(-trial.change / unit)
                 continue
-            can_retry = -slope > tolerance * unit and (search.tighten() or self._direction.forget())
+            can_retry = -slope > tolerance * unit and (
+                search.tighten() or self._direction.forget() or search.watch_closer()
+            )
             if not can_retry and not self._refine(tolerance):
                 return -slope / unit
 

@@ -14,7 +14,8 @@ from casadi_fim.numerics.curve import NODES, Curve, subdivide
 PATH_TOLERANCE = 2e-4
 END_TOLERANCE = 1e-5
 
-_LEAST_GRID = 240
+_LEAST_GRID, _MOST_GRID = 240, 5000
+_FINEST = 1e-4  # Of the duration.
 _GRID_PER_PIECE = 6
 
 
@@ -106,6 +107,18 @@ class Penalty:
             coarse = wanted[spacing > 1.7 * np.gradient(wanted)]
             cells = np.unique(np.searchsorted(self._grid[1:-1], coarse))
             self._watch((self._grid[cells] + self._grid[cells + 1]) / 2)
+
+    def watch_closer(self, motions: list[Motion]) -> bool:
+        """Split the cells where a path constraint pushes; returns whether there were any.
+
+        The adjoint joins the forces linearly, so its gradient errs with the square of the grid's spacing.
+        """
+        if not self._problem.path_limits or len(self._grid) > _MOST_GRID:
+            return False
+        pushing = self.path.forces(path_quantities(self._problem, motions, self._grid)).any(axis=(0, 2))
+        cells = np.flatnonzero((pushing[:-1] | pushing[1:]) & (np.diff(self._grid) > _FINEST * self._problem.duration))
+        self._watch(subdivide(self._grid, np.array([1 / 3, 2 / 3]))[cells].ravel())
+        return bool(len(cells))
 
     def rescale(self, factor: float) -> None:
         for group in (self.ends, self.path) if self._problem.is_constrained else ():

@@ -65,6 +65,12 @@ class Search:
         self._stand_at(self.point.coefficients, self._motions(self.point.coefficients))
         return True
 
+    def watch_closer(self) -> bool:
+        """Watch the path constraints on a finer grid, if any of them push."""
+        if changed := self.merit.penalty.watch_closer(self.point.motions):
+            self.rescore()
+        return changed
+
     def refine(self, basis: Basis) -> None:
         """The same motion, on a finer basis."""
         old = self.space.basis

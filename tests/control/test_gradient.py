@@ -1,5 +1,7 @@
 """DJ.zeta against finite differences, on a model with everything in it that the adjoint has to handle."""
 
+from inspect import signature
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -26,9 +28,9 @@ MODEL = cf.Model(
     time=t,
 )
 VALUES = np.array([2.0, 0.4, 0.7])
-NO_OPTIONS = dict.fromkeys(
-    ["running_cost", "final_cost", "input_bounds", "constraints", "final_constraints", "integral_constraints", "hold", "scenarios"]
-) | {"worst_case": False}
+NO_OPTIONS = {
+    name: None for name, argument in signature(pose).parameters.items() if argument.kind.name == "KEYWORD_ONLY"
+}
 COSTS = {
     "running_cost": [0.1 * u**2 + 0.2 * v**2 * t + x**2 * a, cf.TrackingCost(state_weight=[1, 2], reference=[0.1, 0])],
     "final_cost": x**2 + u * y,
