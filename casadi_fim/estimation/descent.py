@@ -30,10 +30,11 @@ class FitStep:
 
 @dataclass(frozen=True)
 class Descent:
-    """Where a descent ended, and why."""
+    """Where a descent ended, and why. `last_step` is one that it found too small to take."""
 
     point: Point
     message: str
+    last_step: Array | None = None
 
     @property
     def converged(self) -> bool:
@@ -75,7 +76,9 @@ def natural_sizes(point: Point) -> Array:
     """
     shooting, count = point.shooting, point.shooting.count
     guess, influences = shooting.problem.guess, point.influences
-    explaining = np.sqrt(point.squares) / np.where(influences > 0, influences, np.inf)
+    explaining = max(np.sqrt(point.squares), 1e-4 * shooting.problem.magnitude) / np.where(
+        influences > 0, influences, np.inf
+    )
     near_zero = np.where(influences[:count] > 0, explaining[:count], np.abs(guess))
     sizes = np.maximum(np.abs(point.parameters), np.minimum(near_zero, np.where(guess == 0, np.inf, np.abs(guess))))
     if shooting.size > count:

@@ -48,14 +48,14 @@ def estimate(
     fixed: the names of parameters that keep their guess.
     noise: estimate one variance for all outputs ("pooled") or one for each ("per_output"). By default the model's
         `noise_covariance` is used, or "pooled" if it has none.
-    method: "auto" is "single_shooting" (Levenberg-Marquardt), followed by "multiple_shooting" and by rescaled guesses
-        unless the result is convincing. "newton" and "gradient" are the paper's Algorithm 1.
+    method: "auto" is "single_shooting" (Levenberg-Marquardt), followed by "multiple_shooting" and other routes
+        until a result is convincing. "newton" and "gradient" are the paper's Algorithm 1.
     starts, seed, executor: the guess and `starts` - 1 random starts are tried, in parallel, and the best fit is kept.
     tolerance: stop when the next step would be this many standard errors. max_iterations: for each start.
-    callback: gets each iterate's record; with several starts, those of the best one, at the end.
+    callback: gets each iterate's record; with several starts or an executor, those of the best start, at the end.
     """
     problem = checked_problem(model, guess, recordings, bounds, fit_initial_state, fixed)
-    if noise not in (None, "pooled", "per_output"):
+    if not isinstance(noise, str | None) or noise not in (None, "pooled", "per_output"):
         raise FimError(f'noise must be "pooled" or "per_output", but is {noise!r:.100}. Known noise goes in the Model.')
     if callback is not None and not callable(callback):
         raise FimError(f"callback must be a function of one step, but is {type(callback).__name__}.")
@@ -70,13 +70,14 @@ def estimate(
     )
     seeds, others = seed_sequence(seed), whole_number(starts, "starts") - 1
     guesses = [problem.guess, *(random_starts(problem, others, np.random.default_rng(seeds)) if others else ())]
-    solve = functools.partial(_fit_from, *settings, None if others else callback)
-    outcomes = map_tasks(solve, guesses, executor if others else None, "Starts")
+    is_local = not others and executor is None
+    solve = functools.partial(_fit_from, *settings, callback if is_local else None)
+    outcomes = map_tasks(solve, guesses, executor, "Starts")
     fits = [outcome for outcome in outcomes if isinstance(outcome, Fit)]
     if not fits:
         raise IntegrationError(outcomes[0])
     best = min(fits, key=lambda fit: _badness(fit) + 0.01 * (not fit.converged))
-    if others and callback is not None:
+    if callback is not None and not is_local:
         for step in best.history:
             callback(step)
     # Under "per_output" each start has weights of its own, so the costs are put on the best one's scale.

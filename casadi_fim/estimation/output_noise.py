@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from casadi_fim.estimation.descent import Descent, Log
-from casadi_fim.estimation.multiple_shooting import with_gaps_judged
+from casadi_fim.estimation.multiple_shooting import point_at, with_gaps_judged
 from casadi_fim.estimation.problem import Problem, centred
-from casadi_fim.estimation.profiles import point_at
 from casadi_fim.estimation.trust_region import descend
 from casadi_fim.estimation.uncertainty import Uncertainty
 from casadi_fim.numerics.arrays import Array, nonzero_sizes
@@ -41,8 +40,8 @@ def reweighted(descent: Descent, log: Log, tolerance: float) -> Descent:
         variances = np.where(freedom > 0.1, np.maximum(before * squares / np.maximum(freedom, 0.1), least), before)
         if np.abs(variances / before - 1).max() < _SETTLED or not log.remaining:
             return descent if log.remaining else log.exhausted(point)
-        problem = replace(problem, guess=point.parameters, covariance=np.diag(variances))
-        descent = with_gaps_judged(descend(point_at(problem, point.nodes()), log, tolerance))
+        problem = replace(problem, covariance=np.diag(variances))
+        descent = with_gaps_judged(descend(point_at(problem, point.parameters, point.nodes()), log, tolerance))
     return Descent(descent.point, UNSETTLED)
 
 

@@ -5,19 +5,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from casadi_fim.dynamics.identifiability import Identifiability
-from casadi_fim.estimation.descent import Descent, natural_sizes
+from casadi_fim.estimation.descent import Descent, integration_error, natural_sizes
 from casadi_fim.estimation.linearisation import Linearisation
+from casadi_fim.estimation.problem import Mask
+from casadi_fim.estimation.shooting import Point
 from casadi_fim.numerics.arrays import Array
 
 _SIGNIFICANT = 3.1  # Standard deviations: one false alarm in a thousand.
+_WORTH_A_SEARCH = 4.5
 _MOST_LAGS = 5
 _FEWEST_TO_JUDGE = 30
 
 
-def exceeds_chance(squares: float, freedom: float) -> bool:
+def exceeds_chance(squares: float, freedom: float, deviations: float = _SIGNIFICANT) -> bool:
     """Whether a chi-square value is significant, by Wilson and Hilferty's approximation."""
     spread = 2 / (9 * freedom)
-    return bool(np.cbrt(squares / freedom) > 1 - spread + _SIGNIFICANT * np.sqrt(spread))
+    return bool(np.cbrt(squares / freedom) > 1 - spread + deviations * np.sqrt(spread))
 
 
 def series_of(tables: Sequence[Array], output: int) -> list[Array]:
@@ -45,25 +48,37 @@ def are_correlated(residuals: Sequence[Array]) -> bool:
     return freedom > 0 and exceeds_chance(statistic, freedom)
 
 
-def is_convincing(descent: Descent) -> bool:
+def is_convincing(descent: Descent, found_twice: bool = False) -> bool:
     """Whether a minimum explains the data so well that a search for a better one is not worth its time."""
     point, problem = descent.point, descent.point.shooting.problem
     if not descent.converged:
         return False
-    rows = Linearisation(point, natural_sizes(point)).reduced()[0][:, :-1][:, problem.free]
-    variances = np.diag(Identifiability(rows.T @ rows).covariance()) if problem.free.any() else np.empty(0)
-    if np.isinf(variances).any():
-        return False
-    errors, values = np.sqrt(variances * point.squares / problem.redundancy), point.parameters[problem.free]
+    noise_fits = problem.noise_is_known and not exceeds_chance(point.squares, problem.redundancy, _WORTH_A_SEARCH)
+    idle, vague = _undetermined(point)
+    values, guess = np.abs(point.parameters), np.abs(problem.guess)
     # A parameter that has run far from its guess and is now undetermined has most likely strayed onto a plateau.
-    vague = errors > np.abs(values)
-    guess = np.abs(problem.guess[problem.free])
-    if problem.noise_is_known and not exceeds_chance(point.squares, problem.redundancy):
-        return not (vague & (np.abs(values) > 100 * guess) & (guess > 0)).any()
-    on_bound = ((point.parameters == problem.low) | (point.parameters == problem.high))[problem.free]
-    if (vague & ~on_bound).any():
+    if (vague & (values > 100 * guess) & (guess > 0)).any():
         return False
-    if point.squares < 0.01 * problem.variation:
+    if noise_fits and not idle.any():
         return True
-    can_judge = problem.redundancy >= _FEWEST_TO_JUDGE and not problem.noise_is_known
-    return can_judge and point.squares < 0.5 * problem.variation and not are_correlated(point.weighted_residuals())
+    if idle.any() or (vague.any() and not found_twice):
+        return False
+    unexplained = point.squares / problem.variation if problem.variation else np.inf
+    if found_twice and unexplained < (0.01 if vague.any() else 0.5):
+        return True
+    if unexplained < 0.01 and ((values <= 3 * guess) & (guess <= 3 * values) | (guess == 0)).all():
+        return True
+    # Residuals that pass for noise say the more, the more of them there are.
+    allowed = 0.5 if problem.redundancy >= _FEWEST_TO_JUDGE else 0.03
+    is_exact = point.squares < (100 * integration_error(point)) ** 2
+    return is_exact or (unexplained < allowed and not are_correlated(point.weighted_residuals()))
+
+
+def _undetermined(point: Point) -> tuple[Mask, Mask]:
+    """The parameters that hardly affect the outputs, and those whose standard error exceeds their value."""
+    problem, count = point.shooting.problem, point.shooting.count
+    sizes, noise = natural_sizes(point), np.sqrt(point.squares / problem.redundancy) + integration_error(point)
+    inside = (point.parameters > problem.low) & (point.parameters < problem.high)
+    rows = Linearisation(point, sizes).reduced()[0][:, :-1] * problem.free
+    errors = noise * np.sqrt(np.diag(Identifiability(rows.T @ rows).covariance()))
+    return inside & ((point.influences * sizes)[:count] < 1e-3 * noise), inside & (errors > np.abs(point.parameters))

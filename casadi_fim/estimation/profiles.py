@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casadi_fim.estimation.descent import Log, natural_sizes
-from casadi_fim.estimation.multiple_shooting import closed_gap_weights
+from casadi_fim.estimation.multiple_shooting import point_at
 from casadi_fim.estimation.problem import Problem
-from casadi_fim.estimation.shooting import Point, Shooting
+from casadi_fim.estimation.shooting import Point
 from casadi_fim.estimation.trust_region import descend
 from casadi_fim.estimation.uncertainty import Uncertainty
 from casadi_fim.numerics.arrays import Array
@@ -56,16 +56,6 @@ class _Side:
     lost_at: float | None = None
 
 
-def point_at(problem: Problem, nodes: Sequence[Array]) -> Point:
-    """The point that a fit's `nodes` and the problem's guess describe."""
-    shooting = Shooting(problem, [table[:, 0] for table in nodes])
-    unknowns = shooting.unknowns(problem.guess, [state for table in nodes for state in table[:, 1:]])
-    point = shooting.evaluate(unknowns, TIGHT_TOLERANCE)
-    if shooting.has_gaps:
-        shooting.gap_weights = closed_gap_weights(point)
-    return Point(shooting, unknowns, point.samples, point.accuracy)
-
-
 def trace_profiles(
     problem: Problem,
     nodes: Sequence[Array],
@@ -95,7 +85,7 @@ def trace_profiles(
 def _walk(problem: Problem, nodes: Sequence[Array], threshold: float, task: tuple[int, int]) -> _Side:
     """Steps are even in the root of the rise, which is a straight line where the cost is quadratic."""
     index, direction = task
-    best = inside = point_at(problem, nodes)
+    best = inside = point_at(problem, problem.guess, nodes)
     centre, goal = float(problem.guess[index]), np.sqrt(threshold)
     bound = float((problem.high if direction > 0 else problem.low)[index])
     error, size = np.sqrt(Uncertainty(best).covariance()[index, index]), natural_sizes(best)[index]

@@ -8,7 +8,7 @@ from casadi_fim.estimation.problem import Mask, Problem
 from casadi_fim.estimation.shooting import Point, Shooting
 from casadi_fim.numerics.arrays import Array, nonzero_sizes, whole_number
 
-_FACTORS = 10.0 ** np.array([0.5, 1, 2, 3, 4, 6])
+_FACTORS = 10.0 ** np.array([0.5, 1, 2, 3, 4, 6, 9])
 _DECADES = 2
 
 

@@ -12,13 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from casadi_fim.dynamics.experiment import initial_state_value
+from casadi_fim.dynamics.experiment import initial_state_value, input_curve
 from casadi_fim.dynamics.sampler import OutputSampler, Samples
 from casadi_fim.errors import IntegrationError
 from casadi_fim.estimation.problem import Problem
 from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 
-LARGEST_VALUE = 1e100  # Its square, and sums of such squares, stay finite.
+_LARGEST_VALUE = 1e100  # Its square, and sums of such squares, stay finite.
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Segment:
     unknown: NDArray[np.intp]  # The entries of the node's state that are unknown,
     place: slice  # and where they stand among the unknowns.
     continues: bool
+    restarts: int  # At the corners of the input.
 
     def block(self, samples: Samples, count: int) -> Array:
         """Weighted rows of [d/d(the `count` parameters), d/d(node's unknowns), residual], sample by sample."""
@@ -61,6 +63,7 @@ class Shooting:
         problem, recording = self.problem, self.problem.recordings[index]
         ends = [*nodes[1:], recording.times[-1] or recording.experiment.duration]
         firsts = [*np.searchsorted(recording.times, nodes), len(recording.times)]
+        corners = input_curve(problem.model, recording.experiment).corners
         for k, span in enumerate(zip(nodes, ends, strict=True)):
             rows, unknown = slice(firsts[k], firsts[k + 1]), np.flatnonzero(problem.fitted_states | (k > 0))
             sampler = OutputSampler(
@@ -73,7 +76,8 @@ class Shooting:
             )
             values, weights = recording.measurements[rows], problem.weights[index][rows]
             values, place = np.where(np.isnan(values), 0.0, values), slice(self.size, self.size + len(unknown))
-            self.segments.append(Segment(index, span, sampler, values, weights, unknown, place, k + 1 < len(nodes)))
+            continues, restarts = k + 1 < len(nodes), int(np.ptp(np.searchsorted(corners, span)))
+            self.segments.append(Segment(index, span, sampler, values, weights, unknown, place, continues, restarts))
             self.size = place.stop
 
     def unknowns(self, parameters: Array, states: Sequence[Array] | None = None) -> Array:
@@ -95,6 +99,8 @@ class Shooting:
 
     def sample(self, segment: Segment, unknowns: Array, accuracy: float, trial: bool) -> Samples:
         state = self.node_state(segment, unknowns) if len(segment.unknown) else None
+        if accuracy <= TIGHT_TOLERANCE:  # The errors of many restarts add up, and would show in the figures.
+            accuracy /= min(max(segment.restarts / 10, 1), 30)
         return segment.sampler(unknowns[: self.count], state, tolerance=accuracy, trial=trial)
 
     def evaluate(self, unknowns: Array, accuracy: float, trial: bool = False) -> "Point":
@@ -120,7 +126,7 @@ class Point:
                 s.block(sample, shooting.count) for s, sample in zip(shooting.segments, samples, strict=True)
             ]
             self.gaps = {k: self._gap(k) for k, segment in enumerate(shooting.segments) if segment.continues}
-        if not all(np.abs(rows).max(initial=0) < LARGEST_VALUE for rows in [*self.blocks, *self.gaps.values()]):
+        if not all(np.abs(rows).max(initial=0) < _LARGEST_VALUE for rows in [*self.blocks, *self.gaps.values()]):
             raise IntegrationError("The outputs or their derivatives overflow.")
         self.misfit = sum(float(block[:, -1] @ block[:, -1]) for block in self.blocks)
         self.squares = self.misfit + sum(float(gap[:, -1] @ gap[:, -1]) for gap in self.gaps.values())
@@ -156,7 +162,9 @@ class Point:
 
     @functools.cached_property
     def state_sizes(self) -> Array:
-        return np.max([np.abs(np.vstack([s.states, s.final_state])).max(axis=0) for s in self.samples], axis=0)
+        """Typical of the segments, so that one wild segment does not set it."""
+        peaks = np.array([np.abs(np.vstack([s.states, s.final_state])).max(axis=0) for s in self.samples])
+        return np.maximum(np.median(peaks, axis=0), 1e-3 * peaks.max(axis=0))
 
     def nodes(self) -> list[Array]:
         """For each recording, a row of [time, state] for each node."""

@@ -23,7 +23,7 @@ _MOST_SHRINKAGE = 0.8
 # until that has held it back this many times in a row.
 _PATIENCE = 2
 # A tolerance this coarse, in standard errors, need not be pursued below the cost's resolution.
-_COARSE = 0.01
+_COARSE = 0.05
 # Steps are accelerated when they promise little of the cost, yet more than this share of the promise before.
 _NEAR, _SLOW = 0.02, 1e-3
 
@@ -42,7 +42,7 @@ def descend(point: Point, log: Log, tolerance: float, most_iterations: int | Non
         promised = model.decrease(full_step)
         lost = promised < blur and (tolerance >= _COARSE or promised > 0.8 * promised_before)
         if lost or promised <= negligible_decrease(point, tolerance):
-            return Descent(point, CONVERGED)
+            return Descent(point, CONVERGED, full_step if _length(model, full_step) < 0.1 else None)
         if iteration == iterations:
             break
         guard = -_MOST_SHRINKAGE * now

@@ -9,9 +9,9 @@ import numpy as np
 from casadi_fim.dynamics.sampler import OutputSampler
 from casadi_fim.errors import IntegrationError
 from casadi_fim.estimation.fit import Fit, problem_of
+from casadi_fim.estimation.multiple_shooting import point_at
 from casadi_fim.estimation.problem import Problem
 from casadi_fim.estimation.search import ROUGH_ACCURACY
-from casadi_fim.estimation.shooting import Shooting
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.parallel import map_tasks
 
@@ -40,19 +40,15 @@ def cost_grid(fit: Fit, pair: list[int], across: Array, up: Array, executor: Exe
     problem = problem_of(fit)
     # Pooled noise does not weight the fit's own cost.
     unit = fit.noise_covariance[0, 0] if fit.noise == "pooled" else 1.0
-    row = functools.partial(_cost_row, problem, fit.nodes, fit.parameters, pair, across)
+    row = functools.partial(_cost_row, problem, fit.nodes, pair, across)
     return unit * np.array(map_tasks(row, up, executor, "Cost contours"))
 
 
-def _cost_row(
-    problem: Problem, nodes: Sequence[Array], fitted: Array, pair: list[int], across: Array, height: float
-) -> Array:
-    shooting = Shooting(problem, [table[:, 0] for table in nodes])
-    unknowns = shooting.unknowns(fitted, [state for table in nodes for state in table[:, 1:]])
-    shooting.attempt(unknowns, ROUGH_ACCURACY)  # Shows the integrator how much work is normal.
-    costs = []
+def _cost_row(problem: Problem, nodes: Sequence[Array], pair: list[int], across: Array, height: float) -> Array:
+    fitted = point_at(problem, problem.guess, nodes, ROUGH_ACCURACY)
+    unknowns, costs = fitted.unknowns.copy(), []
     for value in across:
         unknowns[pair] = value, height
-        point = shooting.attempt(unknowns, ROUGH_ACCURACY)
+        point = fitted.shooting.attempt(unknowns, ROUGH_ACCURACY)
         costs.append(np.nan if point is None else point.misfit / 2)
     return np.array(costs)

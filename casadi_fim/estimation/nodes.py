@@ -1,0 +1,89 @@
+"""Where multiple shooting puts its nodes, and the states that it first gives them."""
+
+import contextlib
+
+import numpy as np
+
+from casadi_fim.dynamics.experiment import input_curve
+from casadi_fim.dynamics.sampler import Samples
+from casadi_fim.dynamics.sensitivity import extend
+from casadi_fim.errors import IntegrationError
+from casadi_fim.estimation.problem import Problem, centred, weighted
+from casadi_fim.estimation.shooting import Point, Segment, Shooting
+from casadi_fim.numerics.arrays import Array, nonzero_sizes
+
+_FEWEST_SEGMENTS = 8
+_ALIKE = 0.5  # An autocorrelation; a sine falls to it in a sixth of its period.
+_CORRECTIONS = 4
+
+
+def node_times(problem: Problem, index: int) -> Array:
+    """Nodes as far apart as the data stay alike, with enough samples between them to show a state."""
+    recording = problem.recordings[index]
+    signal = weighted(problem.weights[index], centred(recording.measurements))
+    samples, seen = len(signal), max(int(np.isfinite(recording.measurements).sum()), 1)
+    power = np.abs(np.fft.rfft(signal, 2 * samples, axis=0)) ** 2
+    likeness = np.fft.irfft(power, axis=0)[:samples, signal.any(axis=0)]
+    unlike = np.flatnonzero((likeness[1:] < _ALIKE * likeness[1:2]).any(axis=1)) + 1
+    length = min(unlike[0] if len(unlike) else samples, samples // _FEWEST_SEGMENTS)
+    length = max(length, 2, int(np.ceil(len(problem.model.state_names) * samples / seen)))
+    times = recording.times[length:-1:length]
+    return np.unique(np.r_[0.0, times[times < recording.times[-1]]])
+
+
+def follow_data(shooting: Shooting, single: Shooting, start: Array, accuracy: float) -> Point:
+    """Nodes that agree with what was measured there. `start` holds the unknowns of `single`.
+
+    What is not measured carries on from the segment before. As that can run away, it goes back to its initial value
+    wherever the segment then fits better. Raises IntegrationError.
+    """
+    samples: list[Samples] = []
+    unknowns, initial = np.zeros(shooting.size), np.empty(0)
+    unknowns[: shooting.count] = start[: shooting.count]
+    for segment in shooting.segments:
+        if segment.span[0] == 0:
+            unknowns[segment.place] = start[single.segments[segment.recording].place]
+            initial, sample = (
+                shooting.node_state(segment, unknowns),
+                shooting.sample(segment, unknowns, accuracy, False),
+            )
+        else:
+            sources = (initial, samples[-1].final_state)
+            unknowns[segment.place], sample = _best_node(shooting, segment, start[: shooting.count], sources, accuracy)
+        samples.append(sample)
+    return Point(shooting, unknowns, samples, accuracy)
+
+
+def _best_node(
+    shooting: Shooting, segment: Segment, parameters: Array, sources: tuple[Array, Array], accuracy: float
+) -> tuple[Array, Samples]:
+    first, second = (_agreeing(shooting.problem, segment, parameters, source) for source in sources)
+    tried = []
+    for state in [first] if np.allclose(first, second, rtol=1e-6, atol=0) else [first, second]:
+        with contextlib.suppress(IntegrationError):
+            tried.append((state, segment.sampler(parameters, state, tolerance=accuracy, trial=True)))
+    if not tried:  # Noise may have put a measured state where the model is undefined.
+        return sources[-1], segment.sampler(parameters, sources[-1], tolerance=accuracy)
+    return min(
+        reversed(tried),
+        key=lambda pair: np.abs(segment.weights @ (pair[1].outputs - segment.measurements)[..., None]).sum(),
+    )
+
+
+def _agreeing(problem: Problem, segment: Segment, parameters: Array, state: Array) -> Array:
+    """The state nearby whose outputs are the segment's first measurements, by Gauss-Newton."""
+    extended, experiment = extend(problem.model, 1, True), problem.recordings[segment.recording].experiment
+    time, weights = np.array(segment.span[:1]), segment.weights[0]
+    input, best, least = input_curve(problem.model, experiment).at(time), state, np.inf
+    for _ in range(_CORRECTIONS):
+        outputs, slopes, _ = extended.outputs(time, extended.start(experiment, parameters, state), input, parameters)
+        if not (np.isfinite(outputs).all() and np.isfinite(slopes).all()):
+            break
+        errors = weights @ (outputs[0] - segment.measurements[0])
+        if not np.abs(errors).sum() < least:
+            break
+        best, least, sizes = state, np.abs(errors).sum(), nonzero_sizes(state).clip(1e-100)
+        slopes = weights @ slopes.reshape(len(errors), -1)[:, len(parameters) :] * sizes
+        balance = nonzero_sizes(np.abs(slopes).max(axis=1)).clip(1e-100)
+        state = state - sizes * np.linalg.lstsq(slopes / balance[:, None], errors / balance, rcond=1e-6)[0]
+    return best
