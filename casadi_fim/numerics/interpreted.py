@@ -16,6 +16,7 @@ from casadi_fim.numerics.segment_solver import Crossing, Plan, SegmentSolver
 _PATIENCE = 30_000  # Adams steps in a segment, past which BDF gets its turn.
 _STEPS_TO_RESTART = 10
 _MOST_REFINEMENTS = 25
+_FEW_TIMES = 400
 _CURVE_ERROR = 10  # In tolerances. The integration's own error is seldom smaller.
 
 
@@ -113,7 +114,11 @@ class _Sweep:
 
 
 def _fractions(times: Array, origin: float, finish: float) -> Array:
-    """How far through the segment the times are, rounded so that segments that are alike share an integrator."""
+    """How far through the segment the times are."""
     rounding = 4e-16 * abs(origin)
-    mantissas, exponents = np.frexp(np.where(np.abs(times - origin) > rounding, times - origin, 0) / (finish - origin))
-    return np.ldexp(np.round(mantissas * 2.0**40), exponents - 40).clip(0, 1) + 0.0
+    fractions = np.where(np.abs(times - origin) > rounding, times - origin, 0) / (finish - origin)
+    # Rounded, short segments that are alike share an integrator. A long one may hold a layer too sharp for that.
+    if len(times) <= _FEW_TIMES:
+        mantissas, exponents = np.frexp(fractions)
+        fractions = np.ldexp(np.round(mantissas * 2.0**40), exponents - 40)
+    return fractions.clip(0, 1) + 0.0

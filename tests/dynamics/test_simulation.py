@@ -4,13 +4,14 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from casadi_fim import Experiment, FimError, Model, information, simulate
+from casadi_fim import Experiment, FimError, FimWarning, Model, information, simulate
 from tests.dynamics.models import FORCED_PARAMETERS, forced_oscillator, forcing, robertson, scalar_model
 from tests.replay import replay
 
@@ -45,11 +46,41 @@ def test_constant_inputs(given, expected):
     assert_allclose(simulate(Model(states=x, inputs=u, dynamics=u), [], experiment).state(3), expected)
 
 
+def test_threads_that_share_a_model_get_the_serial_answers(engine):
+    model, experiment = forced_oscillator(sample_times=[1, 2, 4])
+
+    def matrix(factor):
+        return information(model, factor * FORCED_PARAMETERS, experiment).matrix.tolist()
+
+    factors = np.linspace(0.5, 1, 16)
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(matrix, factors)) == list(map(matrix, factors))
+
+
+def test_a_model_that_calls_python_runs_interpreted():
+    class Negative(ca.Callback):
+        def eval(self, arguments):
+            return [-arguments[0]]
+
+    (negative := Negative()).construct("negative", {"enable_fd": True})
+    x = ca.MX.sym("x")
+    with pytest.warns(FimWarning, match="Running interpreted"):
+        assert_allclose(simulate(Model(states=x, dynamics=negative(x)), [], FROM_ONE).state(3), np.exp(-3), rtol=1e-7)
+
+
 def test_robertson_over_eleven_decades(engine):
     model, k = robertson()
     experiment, times = Experiment(initial_state=[1, 0, 0], duration=4e7), np.geomspace(4e-4, 4e7, 12)
     expected = replay(model, k, experiment, method="LSODA", atol=1e-18).state(times)
     assert_allclose(simulate(model, k, experiment).state(times), expected, rtol=1e-4)
+
+
+def test_a_relaxation_oscillation_with_sharp_layers_late_in_the_run(engine):
+    x, v = ca.SX.sym("x"), ca.SX.sym("v")
+    model = Model(states=[x, v], dynamics=[v, 1000 * (1 - x**2) * v - x])
+    experiment, times = Experiment(initial_state=[2, 0], duration=2000), [500, 1000, 2000]
+    expected = replay(model, [], experiment, method="LSODA").state(times)
+    assert_allclose(simulate(model, [], experiment).state(times), expected, rtol=1e-4)
 
 
 def test_growth_from_a_tiny_start(engine):
