@@ -37,6 +37,11 @@ def compare(name: str, methods: list[str], repeats: int, limit: float, folder: P
     needed = {method: contender.first_iterate_near(min(costs.values())) for method, contender in contenders.items()}
     reached = {method: k for method, k in needed.items() if k is not None}
     notes += [f"{method}: ended more than 0.1% above the best cost" for method in needed if method not in reached]
+    notes += [
+        f"{method}: stopped at the time limit"
+        for method in needed
+        if method != LIBRARY and contenders[method].cold.is_overdue
+    ]
 
     cold = {method: contenders[method].cold.seconds[k] for method, k in reached.items()}
     warm, again = time_warm(name, contenders, reached, repeats)
@@ -81,7 +86,7 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
     parser.add_argument("--repeats", type=int, default=5, help="of each warm run")
-    parser.add_argument("--limit", type=float, default=180, help="seconds after which a whole solve is given up")
+    parser.add_argument("--limit", type=float, default=90, help="seconds after which a baseline stops where it is")
     options = parser.parse_args()
     for name in options.problems:
         problem = PROBLEMS[name]()

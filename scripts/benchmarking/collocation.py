@@ -5,6 +5,7 @@ the cart; every variable is scaled by its size there; the cost is log J; and the
 which keeps the Hessian sparse. The information is held as its Cholesky factor, so it stays definite while infeasible.
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -22,8 +23,8 @@ _INTERVALS_PER_RK4_STEP = 0.4  # Its order is six, not four.
 _SHOOTING_ITERATIONS = 5
 
 
-def collocation(problem: Problem, iterations: int) -> Run:
-    run, rates, cost = Run(), extended_rates(problem), log_cost(problem)
+def collocation(problem: Problem, iterations: int, limit: float = math.inf) -> Run:
+    run, rates, cost = Run(limit), extended_rates(problem), log_cost(problem)
     count = round(_INTERVALS_PER_RK4_STEP * problem.steps)
     times = np.linspace(0, problem.experiment.duration, count + 1)
     inputs, states, integrals = _simulated_start(problem, rates, times)
@@ -103,4 +104,4 @@ class _Recorder(ca.Callback):
     def eval(self, arguments: Any) -> list[int]:
         x, log_j = arguments[:2]
         self._run.record(np.exp(float(log_j)), self._input_size * x[: self._inputs].full().ravel())
-        return [0]
+        return [int(self._run.is_overdue)]

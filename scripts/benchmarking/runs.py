@@ -1,5 +1,6 @@
 """What every method reports, and the library as one of the methods."""
 
+import math
 import time
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,6 +17,7 @@ class NotApplicableError(Exception):
 class Run:
     """For each iterate from the start: the time since the call, the method's own cost, and its input if it tells."""
 
+    limit: float  # Seconds, after which a baseline stops where it is. The library is never stopped.
     began: float = field(default_factory=time.perf_counter)
     seconds: list[float] = field(default_factory=list)
     costs: list[float] = field(default_factory=list)
@@ -28,9 +30,13 @@ class Run:
         self.costs.append(cost)
         self.inputs.append(input)
 
+    @property
+    def is_overdue(self) -> bool:
+        return self.seconds[-1] > self.limit
 
-def library(problem: Problem, iterations: int) -> Run:
-    run = Run()
+
+def library(problem: Problem, iterations: int, limit: float = math.inf) -> Run:
+    run = Run(limit)
     result = cf.design(
         problem.model,
         problem.parameters,

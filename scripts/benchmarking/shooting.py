@@ -1,5 +1,6 @@
 """RK4 single shooting under `mapaccum`: a piecewise-linear input scaled by sqrt(h), reverse mode, L-BFGS-B on log J."""
 
+import math
 import os
 import subprocess
 from pathlib import Path
@@ -17,14 +18,14 @@ from casadi_fim.numerics.arrays import Array
 _MOST_INLINED_OPERATIONS = 3000
 
 
-def interpreted(problem: Problem, iterations: int) -> Run:
-    run = Run()
+def interpreted(problem: Problem, iterations: int, limit: float = math.inf) -> Run:
+    run = Run(limit)
     return _descend(problem, _objective(problem, inline=True), iterations, run)
 
 
-def compiled(problem: Problem, iterations: int) -> Run:
+def compiled(problem: Problem, iterations: int, limit: float = math.inf) -> Run:
     """Once the library is in the cache, which serves this one problem, nothing is derived at all."""
-    run, folder = Run(), Path(os.environ["CASADI_FIM_CACHE"])
+    run, folder = Run(limit), Path(os.environ["CASADI_FIM_CACHE"])
     if not (folder / "shooting.so").exists():
         generator = ca.CodeGenerator("shooting.c")
         generator.add(_objective(problem, inline=False))
@@ -63,6 +64,8 @@ def _descend(problem: Problem, objective: ca.Function, iterations: int, run: Run
 
     def record(intermediate_result: OptimizeResult) -> None:
         run.record(np.exp(intermediate_result.fun), intermediate_result.x / root)
+        if run.is_overdue:
+            raise StopIteration
 
     bounds = Bounds(*root * np.array(problem.input_bounds)) if np.isfinite(problem.input_bounds).any() else None
     options = {"maxcor": 30, "maxiter": iterations, "ftol": 1e-10, "gtol": 1e-7}

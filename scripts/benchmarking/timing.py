@@ -22,7 +22,7 @@ from benchmarking.runs import NotApplicableError, Run
 from tests.replay import replay
 
 LIBRARY = "casadi-fim"
-METHODS: dict[str, Callable[[Problem, int], Run]] = {
+METHODS: dict[str, Callable[[Problem, int, float], Run]] = {
     LIBRARY: runs.library,
     "interpreted": shooting.interpreted,
     "compiled": shooting.compiled,
@@ -43,7 +43,7 @@ class Contender:
 
     def solve(self, iterations: int, problem: Problem | None = None) -> Run:
         os.environ["CASADI_FIM_CACHE"] = str(self._folder)
-        return METHODS[self._method](problem or self._build(), iterations)
+        return METHODS[self._method](problem or self._build(), iterations, np.inf)
 
     def first_iterate_near(self, best: float) -> int | None:
         """The method's own costs only say where to look."""
@@ -82,16 +82,16 @@ def replayed_cost(problem: Problem, given: Any) -> float:
 
 
 def _solve_in_fresh_process(problem: str, method: str, folder: Path, limit: float) -> Run:
-    """Raises NotApplicableError, with the reason, if there is no answer within `limit` seconds."""
+    """Raises NotApplicableError, with the reason, if there is no answer within twice `limit` seconds."""
     folder.mkdir()
     environment = os.environ | {"CASADI_FIM_CACHE": str(folder), "PYTHONPATH": os.pathsep.join(sys.path)}
-    command = [sys.executable, "-m", __name__, problem, method]
+    command = [sys.executable, "-m", __name__, problem, method, str(limit)]
     with subprocess.Popen(command, env=environment, start_new_session=True) as process:
         try:
-            if process.wait(limit):
+            if process.wait(2 * limit):
                 raise NotApplicableError("it crashed")
         except subprocess.TimeoutExpired:
-            raise NotApplicableError(f"no answer in {limit:g} s") from None
+            raise NotApplicableError(f"no answer in {2 * limit:g} s") from None
         finally:
             if process.poll() is None:
                 os.killpg(process.pid, signal.SIGKILL)  # With its compiler.
@@ -101,10 +101,10 @@ def _solve_in_fresh_process(problem: str, method: str, folder: Path, limit: floa
     return answer
 
 
-def _solve_and_save(problem: str, method: str) -> None:
+def _solve_and_save(problem: str, method: str, limit: str) -> None:
     answer: Run | str
     try:
-        answer = run = METHODS[method](PROBLEMS[problem](), _MOST_ITERATIONS)
+        answer = run = METHODS[method](PROBLEMS[problem](), _MOST_ITERATIONS, float(limit))
         run.whole_seconds, run.peak_megabytes = time.perf_counter() - run.began, _peak_megabytes()
     except (NotApplicableError, cf.FimError) as error:
         answer = str(error)
