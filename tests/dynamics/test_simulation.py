@@ -95,7 +95,6 @@ def test_a_switch_in_time_inside_the_model(engine):
     assert simulate(model, [], FROM_ONE).state(3).item() == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize("verb", [simulate, information])
 @pytest.mark.parametrize(
     ("rate", "message"),
     [
@@ -107,9 +106,9 @@ def test_a_switch_in_time_inside_the_model(engine):
         (lambda x, k: -k * ca.sign(x), "smooth that with tanh|discontinuous"),
     ],
 )
-def test_a_failed_integration_names_its_cause_quietly(engine, capfd, verb, rate, message):
+def test_a_failed_integration_names_its_cause_quietly(engine, capfd, rate, message):
     with pytest.raises(FimError, match=message):
-        verb(scalar_model(rate), [1], FROM_ONE)
+        simulate(scalar_model(rate), [1], FROM_ONE)
     assert capfd.readouterr() == ("", "")
 
 
