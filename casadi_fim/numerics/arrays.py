@@ -17,6 +17,7 @@ Mask = NDArray[np.bool_]
 def as_array(value: Any, name: str) -> Array:
     """A float copy of `value`, which may hold NaN and infinities."""
     try:
+        value = value.full() if isinstance(value, ca.DM) else value  # NumPy functions on a DM give a warning.
         if isinstance(value, ca.SX | ca.MX | str) or value is None or np.iscomplexobj(value):
             raise TypeError
         return np.array(value, dtype=float)
