@@ -1,4 +1,4 @@
-"""A fed-batch culture with Monod growth, sampled six times. Substrate and oxygen make it stiff. Hours, grams, litres."""
+"""A fed-batch culture with Monod growth, sampled six times; oxygen makes it stiff. In hours, grams and litres."""
 
 import casadi as ca
 import numpy as np

@@ -13,7 +13,7 @@ from casadi_fim.control.problem import Problem
 from casadi_fim.control.projection import Motion, Points, require_finite
 from casadi_fim.numerics.arrays import Array, nonzero_sizes
 from casadi_fim.numerics.curve import Curve
-from casadi_fim.numerics.integrator import Integrator
+from casadi_fim.numerics.integrator import Integrator, worth_following
 from casadi_fim.numerics.passes import Pass, Schedule
 
 
@@ -68,6 +68,7 @@ class Adjoint:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._integrators: dict[int, Integrator] = {}
+        self._units = np.empty(0)
 
     def __call__(
         self,
@@ -120,11 +121,13 @@ class Adjoint:
         return in_state, in_input
 
     def _integrator(self, index: int, motion: Motion, weights: Weights) -> Integrator:
+        # A costate is about the cost over its state's size.
+        peaks = np.append(motion.state.peaks(), [motion.law.feedforward.peaks()] * 2)
+        self._units = 1 / nonzero_sizes(peaks)
         if index not in self._integrators:
-            # A costate is about the cost over its state's size.
             cost = abs(weights.cost) * (abs(motion.running_cost) + abs(motion.final_cost))
             cost += abs(weights.totals @ motion.totals) + np.abs(weights.limited) @ np.abs(motion.limited)
-            sizes = nonzero_sizes(np.append(motion.state.peaks(), [motion.law.feedforward.peaks()] * 2))
             kernel = self._problem.equations.adjoint(motion.law.feedback is not None)
-            self._integrators[index] = Integrator(kernel, (cost or 1.0) / sizes)
+            sizes = (cost or 1.0) * self._units
+            self._integrators[index] = Integrator(kernel, sizes, lambda seen: worth_following(seen, self._units))
         return self._integrators[index]

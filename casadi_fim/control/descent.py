@@ -13,13 +13,13 @@ from casadi_fim.control.line_search import Trial, armijo
 from casadi_fim.control.linearisation import amplifies
 from casadi_fim.control.mesh import Refiner
 from casadi_fim.control.search import Search
+from casadi_fim.control.stopping import Tolerance, is_stuck, verdict
 from casadi_fim.numerics.arrays import Array
 
-_FIRST_STAGE_TOLERANCE = 1e-3
+_FIRST_LOOSENESS = 1e-3  # The tolerance of the first stage, which only has to get the multipliers started.
 _STAGE_TIGHTENING = 0.25
 _WINDOW = 5  # The steps that all have to be small for a descent to end.
-# What a finer mesh, less smoothing or exactly met constraints may leave to gain, in units of the tolerance.
-_MESH_MARGIN, _SMOOTHING_MARGIN, _SLACK_MARGIN = 10, 100, 100
+_MESH_MARGIN = 20  # A refinement takes several steps, so it has to promise that many times the tolerance.
 _MOST_STAGES = 80
 _RUNAWAY = 1e12
 _STABILITY_CHECKS = 60  # Iterations apart.
@@ -42,70 +42,81 @@ class DirectionRule(Protocol):
 
 
 class Descent:
-    """`patience` is the growth of errors along an open-loop motion at which a slow descent raises UnstableError."""
+    """A slow open-loop descent raises UnstableError once its motion amplifies errors more than `most_growth`."""
 
-    def __init__(self, search: Search, direction: DirectionRule, history: History, patience: float = np.inf) -> None:
-        self._patience = patience
+    def __init__(
+        self, search: Search, direction: DirectionRule, history: History, tolerance: Tolerance, most_growth: float
+    ) -> None:
         self.search, self._direction, self._history = search, direction, history
+        self._tolerance, self._most_growth = tolerance, most_growth
         self._refiner = Refiner()
 
-    def solve(self, tolerance: float) -> Stop:
-        """Descend, then update the multipliers or the smoothing, until there is nothing to update."""
+    def solve(self) -> Stop:
+        """Descend, then update the multipliers or the smoothing, until there is nothing left to update."""
         search, penalty = self.search, self.search.merit.penalty
         if not self._history.steps:
             self._record(0.0, 0.0)
-        stage_tolerance = max(tolerance, _FIRST_STAGE_TOLERANCE)
+        looseness = _FIRST_LOOSENESS
         shortfalls: list[tuple[float, float]] = []
-        for _ in range(_MOST_STAGES):
-            remaining = self.descend(stage_tolerance)
+        while len(shortfalls) < _MOST_STAGES and not is_stuck(shortfalls):
+            remaining = self.descend(looseness)
             self._refiner.settle(search)
-            motions, score = search.point.motions, search.point.score
+            motions, score, iterations = search.point.motions, search.point.score, len(self._history.steps)
+            tolerance, margin = self._tolerance.at(iterations), self._tolerance.margin(iterations)
             penalty.measure(motions)
             breach = penalty.worst_breaches(motions).max(initial=0.0)
-            is_met = breach <= 1 and penalty.slack_cost(motions) <= _SLACK_MARGIN * tolerance * score.unit
-            sharpened = search.merit.sharpen(score.cost, _SMOOTHING_MARGIN * tolerance)
+            is_met = breach <= 1 and penalty.slack_cost(motions) <= margin * score.unit
+            sharpened = search.merit.sharpen(score.cost, margin)
             if is_met and not sharpened:
-                if stage_tolerance == tolerance:
-                    return _verdict(remaining, tolerance)
-                stage_tolerance = tolerance
+                if looseness <= tolerance:
+                    return verdict(remaining, tolerance)
+                looseness = 0.0
                 continue
             shortfalls.append((breach, score.cost.magnitude))
-            if _is_stuck(shortfalls):
-                break
             if not is_met:
                 penalty.update(motions, score.unit)
-            search.rescore()
-            stage_tolerance = max(tolerance, _STAGE_TIGHTENING * stage_tolerance)
+            looseness *= _STAGE_TIGHTENING
+            search.rescore(loosen_to=max(looseness, tolerance) / 1000)
         return Stop(False, "The constraints' multipliers did not settle.")
 
-    def descend(self, tolerance: float) -> float:
+    def descend(self, looseness: float) -> float:
         """Algorithm 2, with a relative stopping rule. Returns the last |DJ.zeta|, relative to the cost."""
         search = self.search
         decreases: deque[float] = deque([np.inf], maxlen=_WINDOW)
         while True:
-            unit = search.point.score.unit
-            zeta = self._direction(search.space, search.point, search.gradient.coefficients)
-            slope = self._direction.first_step * float(np.vdot(search.gradient.coefficients, zeta))
-            is_flat = -slope <= tolerance * unit and sum(decreases) <= _WINDOW * tolerance
-            is_flat = is_flat or -slope <= 1e-3 * tolerance * unit
+            tolerance = max(looseness, self._tolerance.at(len(self._history.steps)))
+            zeta, step, unit = self._zeta(), self._direction.first_step, search.point.score.unit
+            slope = step * float(np.vdot(search.gradient.coefficients, zeta)) / unit
+
+            is_flat = -slope <= (tolerance if sum(decreases) <= _WINDOW * tolerance else 1e-3 * tolerance)
             if (is_flat or self._refiner.holds_back(search)) and self._refine(tolerance):
                 decreases.append(np.inf)
                 continue
             if is_flat:
-                return -slope / unit
-            if -slope < 30 * search.accuracy * unit and search.accuracy > tolerance / 90 and search.tighten():
+                return -slope
+            if -slope < 30 * search.accuracy and search.accuracy > tolerance / 90 and search.tighten():
                 continue
 
-            trial = armijo(functools.partial(search.attempt, zeta), self._direction.first_step, search.accuracy * unit)
+            trial = armijo(functools.partial(search.attempt, zeta), step, search.accuracy * unit)
             if trial is not None:
-                self._accept(trial, slope / unit)
+                self._accept(trial, slope)
                 decreases.append(-trial.change / unit)
-                continue
-            can_retry = -slope > tolerance * unit and (
-                search.tighten() or self._direction.forget() or search.watch_closer()
-            )
-            if not can_retry and not self._refine(tolerance):
-                return -slope / unit
+            elif not (-slope > tolerance and self._recover(slope)) and not self._refine(tolerance):
+                return -slope
+
+    def _zeta(self) -> Array:
+        return self._direction(self.search.space, self.search.point, self.search.gradient.coefficients)
+
+    def _recover(self, slope: float) -> bool:
+        """Remove the likeliest reason for a failed line search, if there is one left."""
+        search = self.search
+        is_near_noise = -slope < 1e3 * search.accuracy
+        return (
+            (is_near_noise and search.tighten())
+            or self._direction.forget()
+            or search.tighten()
+            or search.watch_closer()
+        )
 
     def _accept(self, trial: Trial[Iterate], slope: float) -> None:
         search, coefficients, gradient = self.search, self.search.point.coefficients, self.search.gradient.coefficients
@@ -119,8 +130,8 @@ class Descent:
         if search.merit.leave_logarithm(trial.point.score.cost):
             self._direction.forget()
             search.rescore()
-        is_due = self._patience < np.inf and len(self._history.steps) % _STABILITY_CHECKS == 0
-        if is_due and amplifies(search.problem, trial.point.motions[0], self._patience):
+        is_due = self._most_growth < np.inf and len(self._history.steps) % _STABILITY_CHECKS == 0
+        if is_due and amplifies(search.problem, trial.point.motions[0], self._most_growth):
             raise UnstableError
         if search.has_drifted():
             self._direction.forget()
@@ -137,23 +148,3 @@ class Descent:
     def _record(self, slope: float, step_size: float) -> None:
         score = self.search.point.score
         self._history.record(score.cost.total.exact, slope, step_size, score.violation, self.search.space.basis.pieces)
-
-
-def _verdict(remaining: float, tolerance: float) -> Stop:
-    if remaining <= _SMOOTHING_MARGIN * tolerance:
-        return Stop(
-            True, f"Converged: the next step would lower the cost by less than {max(tolerance, remaining):.0e} of it."
-        )
-    return Stop(
-        False,
-        "Stalled: no step lowers the cost, though its gradient is not zero. Smooth any abs(), sign() or if_else() in "
-        "the model and the costs; if the motion is chaotic, limit the input or shorten the experiment.",
-    )
-
-
-def _is_stuck(shortfalls: list[tuple[float, float]]) -> bool:
-    """Whether stiffer and stiffer penalties have moved neither the worst breach nor the cost."""
-    if len(shortfalls) < 5:
-        return False
-    (old_breach, old_cost), (breach, cost) = shortfalls[-5], shortfalls[-1]
-    return breach > max(1.0, 0.97 * old_breach) and cost <= 1.2 * old_cost

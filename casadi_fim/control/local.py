@@ -18,6 +18,7 @@ from casadi_fim.control.regulator import regulate
 from casadi_fim.control.riccati_direction import RiccatiDirection
 from casadi_fim.control.search import Search
 from casadi_fim.control.starts import first_mesh, input_sizes
+from casadi_fim.control.stopping import Tolerance
 from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.progress import progress
@@ -30,7 +31,7 @@ _UNSTABLE, _SENSITIVE = 1e4, 30.0
 class Settings:
     method: str
     direction_weights: tuple[Array, Array] | None
-    tolerance: float
+    tolerance: Tolerance
     max_iterations: int
 
 
@@ -57,13 +58,13 @@ def solve_from(
     return candidate
 
 
-def _descend(search: Search, settings: Settings, history: History, patience: float = np.inf) -> Stop | None:
-    """None if the motion has grown too unstable for the `patience`."""
+def _descend(search: Search, settings: Settings, history: History, most_growth: float = np.inf) -> Stop | None:
+    """None if the motion has grown to amplify errors more than `most_growth`."""
     rule: DirectionRule = QuasiNewton()
     if settings.method == "gradient":
         rule = RiccatiDirection(search.problem, settings.direction_weights)
     try:
-        return Descent(search, rule, history, patience).solve(settings.tolerance)
+        return Descent(search, rule, history, settings.tolerance, most_growth).solve()
     except UnstableError:
         return None
     except CutShortError as reason:

@@ -31,7 +31,7 @@ def optimize(
     seed: int | None = 0,
     method: str = "lbfgs",
     direction_weights: Any = None,
-    tolerance: float = 1e-6,
+    tolerance: float | None = None,
     max_iterations: int = 3000,
     callback: Callable[[Step], object] | None = None,
     executor: Executor | None = None,
@@ -46,8 +46,8 @@ def optimize(
     - `state_guess` is a state or a function of time that feedback holds the first motion to. It need not be feasible.
     - `starts` - 1 random inputs, drawn from `seed`, are tried as well, on the local cores or on `executor`.
     - `method` is "lbfgs", or "gradient" for the paper's Riccati direction with `direction_weights` = (Qn, Rn).
-    - The descent stops when steps gain less than `tolerance` of the cost. `callback(step)` sees every iterate, and may
-      raise StopIteration to end the solve there.
+    - The descent stops when steps gain less than `tolerance` (1e-6) of the cost. `callback(step)` sees every iterate,
+      and may raise StopIteration to end the solve there.
     """
     problem = pose(
         model,

@@ -115,7 +115,7 @@ class Penalty:
         """
         if not self._problem.path_limits or len(self._grid) > _MOST_GRID:
             return False
-        pushing = self.path.forces(path_quantities(self._problem, motions, self._grid)).any(axis=(0, 2))
+        pushing = self.path.forces(path_quantities(self._problem, motions, self._grid)).sum(axis=(0, 2)) > 0
         cells = np.flatnonzero((pushing[:-1] | pushing[1:]) & (np.diff(self._grid) > _FINEST * self._problem.duration))
         self._watch(subdivide(self._grid, np.array([1 / 3, 2 / 3]))[cells].ravel())
         return bool(len(cells))

@@ -18,7 +18,7 @@ import numpy as np
 from casadi_fim.numerics.arrays import Array, nonzero_sizes
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.curve import Curve
-from casadi_fim.numerics.integrator import Integrator
+from casadi_fim.numerics.integrator import Integrator, worth_following
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Pass, Schedule
 
@@ -92,7 +92,8 @@ class Riccati:
         """z, and v as a function of times."""
         value, start = self._sweep_back(task), np.zeros(task.state.channels)
         sweep = Pass(task.schedule, start, [value, *task.curves], task.constants, _TOLERANCE, stored=len(start))
-        tangent = Integrator(self._forward, nonzero_sizes(task.state.peaks())).run(sweep).curve
+        sizes = nonzero_sizes(task.state.peaks())
+        tangent = Integrator(self._forward, sizes, lambda peaks: worth_following(peaks, sizes)).run(sweep).curve
         return tangent, lambda times: self._laws_at(task, value, times, tangent.at(times))[1]
 
     def _sweep_back(self, task: LinearQuadratic) -> Curve:
@@ -102,7 +103,13 @@ class Riccati:
         start = np.r_[task.final_weight[triangle], np.zeros(size)]
         roots = nonzero_sizes(np.sqrt(np.diag(task.state_weight) * task.duration))
         sweep = Pass(task.schedule.reversed(), start, task.curves, task.constants, _TOLERANCE, stored=len(start))
-        return Integrator(self._backward, np.r_[np.outer(roots, roots)[triangle], roots]).run(sweep).curve
+        units = 1 / nonzero_sizes(task.state.peaks())
+        groups = (np.outer(units, units)[triangle], units)
+
+        def least(peaks: Array) -> Array:
+            return np.concatenate(list(map(worth_following, np.split(peaks, [-size]), groups)))
+
+        return Integrator(self._backward, np.r_[np.outer(roots, roots)[triangle], roots], least).run(sweep).curve
 
     def _laws_at(self, task: LinearQuadratic, value: Curve, times: Array, tangent: Array) -> list[Array]:
         channels = np.concatenate([curve.at(times) for curve in task.curves], axis=1)

@@ -14,7 +14,7 @@ from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.arrays import Array, nonzero_sizes
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 
-_FIRST_ACCURACY = 1e-6
+_FIRST_ACCURACY, _LOOSEST_ADJOINT = 1e-6, 1e-5
 _MOST_DRIFT = 0.3  # From the feedback's anchor, relative to each state's peak.
 FIT_TOLERANCE = 0.01
 
@@ -48,14 +48,18 @@ class Search:
         return Trial(step, Iterate(coefficients, motions, score), score.value - self.point.score.value, predicted)
 
     def move_to(self, point: Iterate) -> None:
-        self.gradient = self._adjoint(
-            point.motions, point.score.weights, self.quadrature, self._schedule, self.accuracy
-        )
+        # An error in the gradient leaves only its square in the cost, so the adjoint can be looser.
+        tolerance = min(100 * self.accuracy, _LOOSEST_ADJOINT)
+        self.gradient = self._adjoint(point.motions, point.score.weights, self.quadrature, self._schedule, tolerance)
         self.point = point
 
-    def rescore(self) -> None:
-        """After a change in the merit."""
-        self._stand_at(self.point.coefficients, self.point.motions)
+    def rescore(self, loosen_to: float = 0.0) -> None:
+        """After a change in the merit. An accuracy that one hard step called for need not outlast it."""
+        motions = self.point.motions
+        if self.accuracy < min(loosen_to, _FIRST_ACCURACY / 2) / 9:
+            self.accuracy *= 100
+            motions = self._motions(self.point.coefficients)
+        self._stand_at(self.point.coefficients, motions)
 
     def tighten(self) -> bool:
         """Integrate more accurately from here on, if that is possible."""

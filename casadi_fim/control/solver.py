@@ -23,6 +23,7 @@ from casadi_fim.control.regulator import regulate
 from casadi_fim.control.report import unmet_constraint
 from casadi_fim.control.riccati_direction import checked_weights
 from casadi_fim.control.starts import first_mesh, input_sizes, perturb, random_input
+from casadi_fim.control.stopping import DEFAULT_TOLERANCE, Tolerance
 from casadi_fim.dynamics.experiment import input_curve
 from casadi_fim.errors import FimError, FimWarning, IntegrationError
 from casadi_fim.numerics.arrays import Array, positive_number, whole_number
@@ -49,7 +50,7 @@ def solve(
     seed: int | None,
     method: str,
     direction_weights: Any,
-    tolerance: float,
+    tolerance: float | None,
     max_iterations: int,
     callback: Callable[[Step], object] | None,
     executor: Executor | None,
@@ -75,7 +76,9 @@ def solve(
     return Outcome(initial, _no_worse_than(problem, initial, best), costs)
 
 
-def _settings(problem: Problem, method: str, direction_weights: Any, tolerance: float, max_iterations: int) -> Settings:
+def _settings(
+    problem: Problem, method: str, direction_weights: Any, tolerance: float | None, max_iterations: int
+) -> Settings:
     if method not in METHODS:
         raise FimError(f"method must be one of {METHODS}, but is {method!r}.")
     if method != "gradient" and direction_weights is not None:
@@ -85,7 +88,9 @@ def _settings(problem: Problem, method: str, direction_weights: Any, tolerance: 
     return Settings(
         method,
         checked_weights(problem, direction_weights) if method == "gradient" else None,
-        positive_number(tolerance, "tolerance"),
+        Tolerance(DEFAULT_TOLERANCE, eases=problem.accumulated is not None and method == "lbfgs")
+        if tolerance is None
+        else Tolerance(positive_number(tolerance, "tolerance"), eases=False),
         whole_number(max_iterations, "max_iterations"),
     )
 

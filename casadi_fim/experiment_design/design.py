@@ -39,7 +39,7 @@ def design(
     seed: int | None = 0,
     method: str = "lbfgs",
     direction_weights: Any = None,
-    tolerance: float = 1e-6,
+    tolerance: float | None = None,
     max_iterations: int = 3000,
     callback: Callable[[Step], object] | None = None,
     executor: Executor | None = None,
@@ -52,7 +52,7 @@ def design(
       `Information` or a fit. `scale`, "relative" or a size for each parameter, applies to that sum.
     - `interest` names the parameters that the criterion covers. The others are nuisance: unknown, but of no value.
 
-    The other arguments are those of `optimize`.
+    The other arguments are those of `optimize`. The default `tolerance` eases from 1e-6 to 1e-4 in a long solve.
     """
     values = checked_parameters(model, parameters, experiment)
     cost = information_cost(

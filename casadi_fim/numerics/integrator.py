@@ -116,6 +116,11 @@ class Integrator:
         raise IntegrationError(f"The integration failed: {_CAUSES[stops[0].cause].format(when=when)}.")
 
 
+def worth_following(peaks: Array, units: Array) -> Array:
+    """Floors for components that are comparable in these units. Far below the largest, one may be rounding noise."""
+    return 1e-3 * (peaks / units).max() * units
+
+
 @functools.cache
 def _notify_once(reason: str) -> None:
     message = f"Running interpreted, which is several times slower, because {reason}."

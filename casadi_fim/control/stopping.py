@@ -1,0 +1,47 @@
+"""When a descent is done, and when its constraints are out of reach."""
+
+from dataclasses import dataclass
+
+from casadi_fim.control.history import Stop
+
+DEFAULT_TOLERANCE = 1e-6
+_EASED_FROM = 60  # Iterations.
+_MOST_EASING = 100
+_MARGIN = 100
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """The fraction of the cost that a step has to gain for a descent to go on.
+
+    If it `eases`, it grows with the square of the iterations. A design that only bounds limit can gain a little from
+    each of thousands of ever faster switches, and far less than its guessed parameters make certain.
+    """
+
+    first: float
+    eases: bool
+
+    def at(self, iterations: int) -> float:
+        return self.first * (min(max(iterations / _EASED_FROM, 1) ** 2, _MOST_EASING) if self.eases else 1)
+
+    def margin(self, iterations: int) -> float:
+        """What less smoothing, or exactly met constraints, may leave to gain."""
+        return max(_MARGIN * self.first, 10 * self.at(iterations))
+
+
+def verdict(remaining: float, tolerance: float) -> Stop:
+    if remaining <= _MARGIN * tolerance:
+        return Stop(True, f"Converged: a step gains less than {max(tolerance, remaining):.0e} of the cost.")
+    return Stop(
+        False,
+        "Stalled: no step lowers the cost, though its gradient is not zero. Smooth any abs(), sign() or if_else() in "
+        "the model and the costs; if the motion is chaotic, limit the input or shorten the experiment.",
+    )
+
+
+def is_stuck(shortfalls: list[tuple[float, float]]) -> bool:
+    """Whether stiffer and stiffer penalties have moved neither the worst breach nor the cost, given both by stage."""
+    if len(shortfalls) < 5:
+        return False
+    breaches, costs = zip(*shortfalls[-5:], strict=True)
+    return min(breaches) > max(1.0, 0.97 * max(breaches)) and costs[-1] <= 1.2 * costs[0]
