@@ -30,8 +30,11 @@ GAPS_REMAIN = (
 )
 
 
-def shoot_in_segments(single: Shooting, start: Array, log: Log, accuracy: float) -> list[Descent]:
-    """Candidates from the unknowns `start` of `single`: single shooting, and the segments if they had to stay."""
+def shoot_in_segments(single: Shooting, start: Array, log: Log, accuracy: float, to_beat: float) -> list[Descent]:
+    """Candidates from the unknowns `start` of `single`: single shooting, and the segments if they had to stay.
+
+    Closing the gaps only raises the sum of squares, so there are none once that is above `to_beat`.
+    """
     problem, log.stage = single.problem, "multiple shooting"
     shooting = Shooting(problem, [node_times(problem, index) for index in range(len(problem.recordings))])
     if not shooting.has_gaps:
@@ -48,6 +51,8 @@ def shoot_in_segments(single: Shooting, start: Array, log: Log, accuracy: float)
             point = descent.point
             if descent.converged:
                 break
+        if point.squares > to_beat:
+            return []
         whole = single.attempt(single.unknowns(point.parameters, point.initial_states()), accuracy)
         if can_join := whole is not None and whole.squares < 3 * point.squares:
             break

@@ -74,6 +74,10 @@ def is_convincing(descent: Descent, found_twice: bool = False) -> bool:
     return is_exact or (unexplained < allowed and not are_correlated(point.weighted_residuals()))
 
 
+def is_on_plateau(point: Point) -> bool:
+    return bool(_undetermined(point)[1].any())
+
+
 def _undetermined(point: Point) -> tuple[Mask, Mask]:
     """The parameters that hardly affect the outputs, and those whose standard error exceeds their value."""
     problem, count = point.shooting.problem, point.shooting.count

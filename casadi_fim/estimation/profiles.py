@@ -18,7 +18,7 @@ from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 from casadi_fim.numerics.parallel import map_tasks
 
 _STEPS_TO_THRESHOLD = 5
-_MOST_POINTS = 80
+_MOST_POINTS, _MOST_FAILURES = 80, 12
 _FURTHEST = 1e4  # In the parameter's own sizes. A profile still below the threshold there counts as open.
 _ACCURACY = 1e-3  # Of the crossing, as a fraction of the threshold's root.
 
@@ -93,7 +93,7 @@ def _walk(problem: Problem, nodes: Sequence[Array], threshold: float, task: tupl
     rises, distance, root = {centre: 0.0}, 0.0, 0.0
     step = min(goal * error, size) / _STEPS_TO_THRESHOLD
     outside: tuple[float, float] | None = None
-    trend = np.zeros_like(best.unknowns)
+    trend, failures = np.zeros_like(best.unknowns), 0
     for _ in range(_MOST_POINTS):
         if distance >= reach:
             return _Side(rises, bound)
@@ -103,8 +103,8 @@ def _walk(problem: Problem, nodes: Sequence[Array], threshold: float, task: tupl
         reached = np.inf if point is None else np.sqrt(max(point.squares - best.squares, 0.0))
         # A leap may only mean that the other parameters lost their valley.
         if point is None or (reached - root > 0.6 * goal and step > 1e-6 * min(size, error)):
-            step /= 4
-            if step < 1e-9 * min(size, error):
+            step, failures = step / 4, failures + 1
+            if failures > _MOST_FAILURES:
                 break
             continue
         rises[float(value)] = point.squares - best.squares
@@ -131,7 +131,7 @@ def _best_with(problem: Problem, near: Point, shift: Array, index: int, value: f
     for start in (near.unknowns + shift, near.unknowns.copy()):
         start[: len(low)] = start[: len(low)].clip(low, high)
         if (point := shooting.attempt(start, TIGHT_TOLERANCE)) is not None:
-            descent = descend(point, Log(100), tolerance=0.01)
+            descent = descend(point, Log(40), tolerance=0.01)
             if descent.converged:
                 return descent.point
     return None

@@ -1,15 +1,16 @@
 """Other places to start from."""
 
-from collections.abc import Iterator
+import heapq
 
 import numpy as np
 
-from casadi_fim.estimation.problem import Mask, Problem
+from casadi_fim.estimation.problem import Problem
 from casadi_fim.estimation.shooting import Point, Shooting
-from casadi_fim.numerics.arrays import Array, nonzero_sizes, whole_number
+from casadi_fim.numerics.arrays import Array, whole_number
 
 _FACTORS = 10.0 ** np.array([0.5, 1, 2, 3, 4, 6, 9])
 _DECADES = 2
+_SCATTERED, _KEPT = 24, 4
 
 
 def seed_sequence(seed: int | None) -> np.random.SeedSequence:
@@ -35,29 +36,31 @@ def _spread(places: Array, guess: float, low: float, high: float) -> Array:
     return values.clip(low, high)
 
 
-def rescaled_starts(single: Shooting, start: Array, accuracy: float) -> Iterator[Point]:
-    """Starts for a guess that is wrong by orders of magnitude, where the slope says nothing."""
-    problem, count = single.problem, single.count
-
-    def at(parameters: Array) -> Point | None:
-        return single.attempt(np.r_[parameters.clip(problem.low, problem.high), start[count:]], accuracy)
-
-    def best_along(parameters: Array, which: Mask, best: Point | None) -> Point | None:
+def rescaled_starts(single: Shooting, start: Array, accuracy: float) -> list[Point]:
+    """For a guess that is wrong by orders of magnitude: the best rescaling of all, then of each, if one helps."""
+    problem = single.problem
+    first = best = single.attempt(start, accuracy)
+    for which in [problem.free, *np.eye(single.count, dtype=bool)[problem.free]]:
+        centre = start[: single.count] if best is None else best.parameters
+        tolerable = np.inf if best is None else 2 * best.squares
         for factors in (1 / _FACTORS, _FACTORS):
-            lowest = np.inf if best is None else best.squares
             for factor in factors:
-                trial = at(np.where(which, nonzero_sizes(parameters) * np.copysign(factor, parameters), parameters))
-                if trial is not None and (best is None or trial.squares < best.squares * 0.999):
+                rescaled = np.where(which, np.where(centre == 0, 1.0, centre) * factor, centre)
+                trial = _attempt(single, rescaled, start, accuracy)
+                if trial is not None and (best is None or trial.squares < 0.999 * best.squares):
                     best = trial
-                elif best is not None and (trial is None or trial.squares > 2 * lowest):
+                elif best is not None and (trial is None or trial.squares > tolerable):
                     break
-        return best
+    return [] if best is None or best is first else [best]
 
-    first = best = at(start[:count])
-    for which in [problem.free, *np.eye(count, dtype=bool)[problem.free]]:
-        best = best_along(start[:count] if best is None else best.parameters, which, best)
-    if best is not None and best is not first:
-        yield best
-    scattered = map(at, random_starts(problem, 24, np.random.default_rng(0)))
-    ranked = sorted((point.squares, tuple(point.parameters)) for point in scattered if point is not None)
-    yield from filter(None, (at(np.array(parameters)) for _, parameters in ranked[:4]))
+
+def scattered_starts(single: Shooting, start: Array, accuracy: float) -> list[Point]:
+    """The best few of a fixed scatter around the guess."""
+    scatter = random_starts(single.problem, _SCATTERED, np.random.default_rng(0))
+    points = filter(None, (_attempt(single, parameters, start, accuracy) for parameters in scatter))
+    return heapq.nsmallest(_KEPT, points, key=lambda point: point.squares)
+
+
+def _attempt(single: Shooting, parameters: Array, start: Array, accuracy: float) -> Point | None:
+    within = parameters.clip(single.problem.low, single.problem.high)
+    return single.attempt(np.r_[within, start[single.count :]], accuracy)

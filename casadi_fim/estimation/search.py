@@ -1,5 +1,6 @@
 """From one start to the best minimum within reach."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,10 +10,10 @@ from casadi_fim.estimation.descent import Descent, Log, integration_error, moved
 from casadi_fim.estimation.horizon import grow_horizon
 from casadi_fim.estimation.multiple_shooting import shoot_in_segments, with_gaps_judged
 from casadi_fim.estimation.newton import descend_by_line_search
-from casadi_fim.estimation.plausibility import is_convincing
+from casadi_fim.estimation.plausibility import is_convincing, is_on_plateau
 from casadi_fim.estimation.problem import Problem
-from casadi_fim.estimation.restarts import rescaled_starts
-from casadi_fim.estimation.shooting import Shooting
+from casadi_fim.estimation.restarts import rescaled_starts, scattered_starts
+from casadi_fim.estimation.shooting import Point, Shooting
 from casadi_fim.estimation.trust_region import descend
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
@@ -39,18 +40,7 @@ def search(problem: Problem, method: str, log: Log, tolerance: float) -> Descent
     if method in ("newton", "gradient"):
         log.stage = method
         return descend_by_line_search(single.evaluate(single.unknowns(problem.guess), TIGHT_TOLERANCE), log, tolerance)
-    best = None
-    for candidate in _candidates(single, single.unknowns(problem.guess), method, log):
-        if best is None or is_better(candidate, best):
-            best = candidate
-            if is_convincing(best):
-                break
-        elif candidate.converged and not is_better(best, candidate) and is_convincing(best, found_twice=True):
-            break
-        if not log.remaining:
-            break
-    assert best is not None
-    return refine(best, log, tolerance)
+    return refine(_Search(single, log).run(method), log, tolerance)
 
 
 def refine(rough: Descent, log: Log, tolerance: float) -> Descent:
@@ -78,33 +68,65 @@ def is_better(candidate: Descent, best: Descent) -> bool:
     return candidate.point.squares < best.point.squares * (0.99 if best.converged > candidate.converged else 1) - margin
 
 
-def _candidates(single: Shooting, start: Array, method: str, log: Log) -> Iterator[Descent]:
-    """Minima by ever more laborious routes, for as long as the caller asks. There is at least one."""
-    if method == "multiple_shooting" and (descents := shoot_in_segments(single, start, log, ROUGH_ACCURACY)):
-        yield from descents
-        return
-    failure, found = None, False
-    try:
-        point = single.evaluate(start, ROUGH_ACCURACY)
-    except IntegrationError as error:
-        failure = error
-    else:
-        log.stage, found = "single shooting", True
-        yield descend(point, log, _ROUGH_TOLERANCE, _ROUGH_ITERATIONS)
-    for descent in _fallbacks(single, start, log) if method == "auto" else ():
-        found = True
-        yield descent
-    if not found:
-        values = np.array2string(start[: single.count], precision=6, separator=", ")
-        raise IntegrationError(f"The fit cannot start from the guess {values}. {failure}")
+class _Search:
+    """Tries ever more laborious routes to a minimum, until one is convincing."""
 
+    def __init__(self, single: Shooting, log: Log) -> None:
+        self._single, self._log, self._start = single, log, single.unknowns(single.problem.guess)
+        self._best: Descent | None = None
+        self._other_starts: list[Array] = []
+        self._failure = ""
 
-def _fallbacks(single: Shooting, start: Array, log: Log) -> Iterator[Descent]:
-    yield from shoot_in_segments(single, start, log, ROUGH_ACCURACY)
-    if (grown := grow_horizon(single, start, log, ROUGH_ACCURACY)) is not None:
-        yield descend(grown, log, _ROUGH_TOLERANCE, _ROUGH_ITERATIONS)
-    for rank, point in enumerate(rescaled_starts(single, start, ROUGH_ACCURACY)):
-        log.stage = "rescaled guess"
-        yield descend(point, log, _ROUGH_TOLERANCE, _ROUGH_ITERATIONS)
-        if rank < _RESTARTS_IN_SEGMENTS:
-            yield from shoot_in_segments(single, point.unknowns, log, ROUGH_ACCURACY)
+    def run(self, method: str) -> Descent:
+        for candidate in self._candidates(method):
+            if self._best is None or is_better(candidate, self._best):
+                self._best, done = candidate, is_convincing(candidate)
+            else:
+                done = (
+                    candidate.converged
+                    and not is_better(self._best, candidate)
+                    and is_convincing(self._best, found_twice=True)
+                )
+            if done or not self._log.remaining:
+                break
+        if self._best is None:
+            values = np.array2string(self._single.problem.guess, precision=6, separator=", ")
+            raise IntegrationError(f"The fit cannot start from the guess {values}. {self._failure}")
+        return self._best
+
+    def _candidates(self, method: str) -> Iterator[Descent]:
+        if method == "multiple_shooting":
+            yield from self._in_segments(self._start)
+        if self._best is None:
+            try:
+                point = self._single.evaluate(self._start, ROUGH_ACCURACY)
+            except IntegrationError as error:
+                self._failure = str(error)
+            else:
+                yield self._descend(point, "single shooting")
+        if method == "auto":
+            routes = [self._along_the_data(), self._from_other_starts()]
+            # On a plateau no slope helps, however the record is cut up.
+            is_flat = self._best is not None and is_on_plateau(self._best.point)
+            yield from itertools.chain(*(routes[::-1] if is_flat else routes))
+            for start in self._other_starts[:_RESTARTS_IN_SEGMENTS]:
+                yield from self._in_segments(start)
+
+    def _along_the_data(self) -> Iterator[Descent]:
+        yield from self._in_segments(self._start)
+        if (point := grow_horizon(self._single, self._start, self._log, ROUGH_ACCURACY)) is not None:
+            yield self._descend(point, "growing horizon")
+
+    def _from_other_starts(self) -> Iterator[Descent]:
+        for stage, find in (("rescaled guess", rescaled_starts), ("scattered guess", scattered_starts)):
+            for point in find(self._single, self._start, ROUGH_ACCURACY):
+                self._other_starts.append(point.unknowns)
+                yield self._descend(point, stage)
+
+    def _in_segments(self, start: Array) -> list[Descent]:
+        to_beat = np.inf if self._best is None else 1.01 * self._best.point.squares
+        return shoot_in_segments(self._single, start, self._log, ROUGH_ACCURACY, to_beat)
+
+    def _descend(self, point: Point, stage: str) -> Descent:
+        self._log.stage = stage
+        return descend(point, self._log, _ROUGH_TOLERANCE, _ROUGH_ITERATIONS)

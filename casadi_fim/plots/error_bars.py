@@ -114,7 +114,9 @@ def cost_contours(
     figure, (panel,) = panels(1, size=(6.2, 4.4))
     filled = panel.contourf(across, up, costs, np.r_[lowest, lowest + rises], colors=_shades(len(rises)))
     panel.contour(filled, colors="white", linewidths=0.5)
-    figure.colorbar(filled, label="cost: half the weighted sum of squares", format="%.4g")
+    digits = max(0, 1 - int(np.floor(np.log10(rises[1]))))
+    label = "cost: half the weighted sum of squares"
+    figure.colorbar(filled, label=label, format=lambda cost, _: f"{round(cost, digits):.8g}")
     _mark(panel, result, pair, marked)
     return add_legend(figure)
 
