@@ -1,5 +1,6 @@
 """The Fisher information of an experiment."""
 
+import functools
 from typing import Any
 
 import casadi as ca
@@ -98,8 +99,11 @@ def information_sizes(parameters: Array) -> Array:
     return np.outer(sizes, sizes)[np.triu_indices(len(sizes))]
 
 
+_upper_triangle = functools.cache(np.triu_indices)
+
+
 def from_triangle(triangle: Array, size: int) -> Array:
-    matrix, (i, j) = np.empty((size, size)), np.triu_indices(size)
+    matrix, (i, j) = np.empty((size, size)), _upper_triangle(size)
     matrix[i, j] = matrix[j, i] = triangle
     return matrix
 

@@ -6,9 +6,10 @@ import functools
 import casadi as ca
 
 from casadi_fim.numerics.compiler import CompilationError, load_library
+from casadi_fim.numerics.embedded_text import comment_breakers
 
 # Past this many operations, optimising takes the compiler longer than it saves in a solve.
-_MOST_OPTIMISED_OPERATIONS = 6000
+_MOST_OPTIMISED_OPERATIONS = 7000
 
 
 class Kernel:
@@ -22,20 +23,28 @@ class Kernel:
     def __init__(
         self, t: ca.SX, y: ca.SX, channels: ca.SX, constants: ca.SX, rate: ca.SX, blocks: tuple[int, int] | None = None
     ) -> None:
-        self.function = ca.Function("kernel", [t, y, channels, constants], [ca.densify(rate)], {"cse": True})
+        self._as_written = ca.Function("kernel", [t, y, channels, constants], [ca.densify(rate)])
         self.size: int = y.numel()
         self.blocks = blocks or (self.size, 1)
 
     @functools.cached_property
+    def function(self) -> ca.Function:
+        """Merging common subexpressions takes longer than deriving them, and a cached library does not need it."""
+        arguments = self._as_written.sx_in()
+        return ca.Function("kernel", arguments, self._as_written.call(arguments), {"cse": True})
+
+    @functools.cached_property
     def library(self) -> ctypes.CDLL:
         """Raises CompilationError when there can be none."""
-        optimisation = "-O1" if self.function.n_instructions() <= _MOST_OPTIMISED_OPERATIONS else "-O0"
+        optimisation = "-O1" if self._as_written.n_instructions() <= _MOST_OPTIMISED_OPERATIONS else "-O0"
         try:
-            return load_library(self.function.serialize(), self._source, optimisation)
+            return load_library(self._as_written.serialize(), self._source, optimisation)
         except RuntimeError:
             raise CompilationError("the model calls a function that CasADi cannot turn into C") from None
 
     def _source(self) -> str:
+        if texts := comment_breakers(self.function):
+            raise CompilationError(f"the text {texts[0]!r:.60} in the model cannot go into C")
         generator = ca.CodeGenerator("kernel.c", {"verbose": False})
         generator.add(self.function)
         return generator.dump()

@@ -9,6 +9,7 @@ import numpy as np
 from casadi_fim.errors import FimError
 from casadi_fim.files.c_export import text
 from casadi_fim.files.c_export.quantities import Quantity
+from casadi_fim.numerics.embedded_text import comment_breakers
 
 _BEYOND_LIBM = {
     r"\berfinv\(": "casadi.erfinv, which C's maths library lacks",
@@ -62,6 +63,8 @@ def _generate(kernels: Sequence[ca.Function], name: str) -> str:
         for called in kernel.find_functions():
             if called.class_name() in ("External", "CallbackInternal"):
                 raise _not_exportable(f"the function {called.name()}, whose equations CasADi does not have")
+        if any("\n" in text or "\r" in text for text in comment_breakers(kernel)):
+            raise _not_exportable("a name or a message that holds both */ and a line break")
         try:
             generator.add(kernel)
         except RuntimeError as error:
