@@ -1,17 +1,16 @@
 """Running passes with no choices left to the user: the engine, the method and the absolute tolerances."""
 
-import functools
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
-from casadi_fim.errors import FimWarning, IntegrationError
+from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.compiler import CompilationError
 from casadi_fim.numerics.interpreted import InterpretedEngine
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.native import NativeEngine
+from casadi_fim.numerics.notices import notify_once
 from casadi_fim.numerics.passes import Effort, Outcome, Pass, SeemsStiffError, StoppedError
 
 # For every figure that is reported.
@@ -51,7 +50,7 @@ class Integrator:
         try:
             self._engine = NativeEngine(kernel)
         except CompilationError as error:
-            _notify_once(str(error))
+            _explain_slowness(str(error))
             self._engine = InterpretedEngine(kernel)
 
     def run(self, task: Pass, *, trial: bool = False) -> Outcome:
@@ -121,8 +120,7 @@ def worth_following(peaks: Array, units: Array) -> Array:
     return 1e-3 * (peaks / units).max() * units
 
 
-@functools.cache
-def _notify_once(reason: str) -> None:
+def _explain_slowness(reason: str) -> None:
     message = f"Running interpreted, which is several times slower, because {reason}."
     remedy = " Install gcc or clang, or set CC to one." if "compiler" in reason else ""
-    warnings.warn(message + remedy, FimWarning, stacklevel=3)
+    notify_once(message + remedy)

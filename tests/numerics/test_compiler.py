@@ -123,7 +123,7 @@ def test_processes_fill_one_cache_at_once_and_mend_its_damage(cache, tmp_path):
 def test_without_a_working_compiler_there_is_one_notice(cache, tmp_path, command, reason):
     output, errors = simulate_in_new_process(tmp_path, CC=command)
     assert output == DECAYED
-    assert errors.count("FimWarning") == 1
+    assert errors.count("Running interpreted") == 1
     assert reason in errors
 
 

@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_info
 
 from casadi_fim import Experiment, FimError, FimWarning, Model, information
 from casadi_fim.errors import IntegrationError
+from casadi_fim.numerics.notices import notify_once
 from casadi_fim.numerics.parallel import local, map_tasks
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
@@ -135,6 +136,14 @@ def test_an_error_that_cannot_be_pickled_keeps_its_message(process_pool):
 def test_a_notice_from_many_workers_is_given_once(process_pool):
     with pytest.warns(FimWarning) as notices:
         map_tasks(lambda k: warnings.warn("again", FimWarning, stacklevel=1), range(30), process_pool)
+    assert len(notices) == 1
+
+
+def test_workers_do_not_repeat_the_callers_notice_about_a_missing_compiler(process_pool, tmp_path):
+    message = f"No compiler in {tmp_path}."
+    with pytest.warns(FimWarning) as notices:
+        notify_once(message)
+        map_tasks(lambda k: notify_once(message), range(4), process_pool)
     assert len(notices) == 1
 
 

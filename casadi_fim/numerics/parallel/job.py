@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future
 from typing import Any
 
+from casadi_fim.numerics.notices import InterpretedWarning, notify_once
 from casadi_fim.numerics.parallel.worker import Outcome, pack, process_id, run_packed_batch
 from casadi_fim.numerics.progress import Progress
 
@@ -68,6 +69,8 @@ class Job:
         self.display.advance(len(batch))
 
     def notify(self, message: str, category: type[Warning]) -> None:
-        if (message, category) not in self._notices:
+        if category is InterpretedWarning:
+            notify_once(message)
+        elif (message, category) not in self._notices:
             self._notices.add((message, category))
             warnings.warn(message, category, stacklevel=2)
