@@ -1,5 +1,8 @@
 """Design the experiment that teaches the most about an ODE model's parameters, run it, and fit them."""
 
+import importlib
+from types import ModuleType
+
 from casadi_fim.control.costs import TrackingCost
 from casadi_fim.control.optimize import optimize
 from casadi_fim.control.solution import Solution
@@ -50,3 +53,10 @@ __all__ = [
     "simulate",
     "write_csv",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`plots` loads on first use, because Matplotlib is slow to import."""
+    if name != "plots":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f"{__name__}.plots")

@@ -101,8 +101,8 @@ def _fit_noise(series: Sequence[Array], bases: Sequence[Array]) -> Autoregressio
         return white
     observed = _lagged_products(series)[: highest + 1] / count
     candidates = _yule_walker(observed)
-    # Hannan and Quinn's criterion.
-    scores = [count * np.log(v) + 2 * len(polynomial) * np.log(np.log(count)) for polynomial, v in candidates]
+    # Schwarz's criterion, made stricter for a few samples, where chance alone shows patterns.
+    scores = [count * np.log(v) + len(polynomial) * max(np.log(count), 4) for polynomial, v in candidates]
     if not (order := int(np.argmin(scores))):
         return white
     length, lagged = _fft_length(longest), _lagged_products(bases)

@@ -11,7 +11,7 @@ from casadi_fim.estimation.shooting import Point
 from casadi_fim.numerics.arrays import Array
 
 # Always damped this much, against each unknown's own influence, so that steps ignore what the data cannot tell apart.
-_LEAST_DAMPING = 1e-7
+_LEAST_DAMPING_OF_PARAMETERS, _LEAST_DAMPING_OF_STATES = 1e-6, 1e-7
 # An unknown that moves the outputs by less than this fraction as it changes by its own size has no effect.
 NO_EFFECT = 1e-10
 
@@ -22,7 +22,8 @@ class Linearisation:
     def __init__(self, point: Point, sizes: Array) -> None:
         self.point, self.sizes, self._count = point, sizes, point.shooting.count
         self._blocks = [_triangle(block) for block in point.blocks]
-        self._least = _LEAST_DAMPING * point.influences + NO_EFFECT * point.shooting.problem.magnitude / sizes
+        least = np.where(np.arange(len(sizes)) < self._count, _LEAST_DAMPING_OF_PARAMETERS, _LEAST_DAMPING_OF_STATES)
+        self._least = least * point.influences + NO_EFFECT * point.shooting.problem.magnitude / sizes
         self._has_states = len(sizes) > self._count
         self._reduced: dict[float, tuple[Array, list[Array]]] = {}
         self._spectra: dict[tuple[float, bytes], tuple[Array, Array, Array]] = {}

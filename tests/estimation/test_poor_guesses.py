@@ -60,7 +60,7 @@ def test_from_an_oscillation_far_too_slow(name, factor):
 
 def test_from_a_plateau():
     case = invented.saturation()
-    stuck = cf.estimate(case.model, [100, 1e3], run := case.run(), method="single_shooting")
+    stuck = cf.estimate(case.model, [100, 1e3], run := case.run(), bounds=([0, 500], None))
     assert "rate has no effect" in str(stuck) and np.isinf(stuck.standard_errors[1])
     assert_finds_truth(cf.estimate(case.model, [100, 1e3], run), case, run)
 
@@ -88,10 +88,10 @@ def test_units_do_not_matter():
 
 
 def test_multiple_shooting_passes_the_local_minima_of_an_oscillator():
-    case = invented.oscillator()
-    trapped = cf.estimate(case.model, [2, 0.01], run := case.run(), method="single_shooting")
+    case = invented.predator_prey()
+    trapped = cf.estimate(case.model, [1, 1, 1, 1], run := case.run(), method="single_shooting")
     assert "less than half" in str(trapped)
-    assert_finds_truth(cf.estimate(case.model, [2, 0.01], run, method="multiple_shooting"), case, run)
+    assert_finds_truth(cf.estimate(case.model, [1, 1, 1, 1], run, method="multiple_shooting"), case, run)
 
 
 def test_a_chaotic_record_far_longer_than_it_can_be_predicted():

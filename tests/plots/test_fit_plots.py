@@ -120,6 +120,6 @@ def test_a_figure_shows_in_a_notebook_and_through_pyplot(fit):
     pyplot.close(figure)
 
 
-def test_the_library_imports_without_matplotlib():
-    code = "import sys, casadi_fim; print('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "False"
+def test_the_library_imports_matplotlib_only_for_plots():
+    code = "import sys, casadi_fim; print('matplotlib' in sys.modules, casadi_fim.plots.fit.__name__)"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "False fit"
