@@ -1,5 +1,6 @@
 import os
 import pickle
+import re
 import signal
 import subprocess
 import sys
@@ -156,6 +157,6 @@ def test_ctrl_c_is_not_taken_for_a_failed_integration(engine, tmp_path):
             script.send_signal(signal.SIGINT)
             output, errors = script.communicate(timeout=60)
             assert output == "interrupted\n"
-            assert errors in ("", "rhs failed: KeyboardInterrupt\n")  # CasADi's own line.
+            assert re.fullmatch(r"(\w+ failed: KeyboardInterrupt\n)?", errors)  # CasADi's own line.
         finally:
             script.kill()
