@@ -65,20 +65,20 @@ def regulator_weights(problem: Problem, state: Curve, input: Curve, input_sizes:
     return np.where(q > 0, q, level / state_sizes**2), np.where(r > 0, r, level / input_sizes**2)
 
 
-def regulator_gain(problem: Problem, state: Curve, input: Curve, input_sizes: Array) -> Curve:
+def regulator_gain(problem: Problem, state: Curve, input: Curve, input_sizes: Array, firmness: float = 1.0) -> Curve:
     """Raises IntegrationError where nothing can stabilise the motion."""
     model, duration = problem.model, problem.duration
     q, r = map(np.diag, regulator_weights(problem, state, input, input_sizes))
     no_linear_terms = Curve.constant(np.zeros(len(q) + len(r)), duration)
     task = LinearQuadratic(
-        problem.parameters, state, input, no_linear_terms, q, r, _FINAL_WEIGHT * duration * q, duration
+        problem.parameters, state, input, no_linear_terms, q, r / firmness, _FINAL_WEIGHT * duration * q, duration
     )
     gain, breaks = derived(model, "regulator", lambda: Riccati(model.dynamics)).gain(task)
     breaks = np.union1d(breaks[::4], task.schedule.edges)
     return approximate(gain, breaks, _GAIN_ACCURACY, "The feedback gain")
 
 
-def regulate(problem: Problem, state: Curve, input: Curve, input_sizes: Array) -> Feedback:
+def regulate(problem: Problem, state: Curve, input: Curve, input_sizes: Array, firmness: float = 1.0) -> Feedback:
     """Feedback towards a curve, which need not obey the dynamics."""
     anchor = state.select(slice(problem.states))
-    return Feedback(anchor, regulator_gain(problem, anchor, input, input_sizes))
+    return Feedback(anchor, regulator_gain(problem, anchor, input, input_sizes, firmness))

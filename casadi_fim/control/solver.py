@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -12,22 +11,18 @@ from typing import Any
 import numpy as np
 
 from casadi_fim.control.basis import Basis
-from casadi_fim.control.candidate import UNREPLAYABLE, Candidate, judge, within_bounds
-from casadi_fim.control.costs import state_curve
+from casadi_fim.control.candidate import Candidate, within_bounds
+from casadi_fim.control.first_motion import first_motion, informative_start
 from casadi_fim.control.history import Step, Stop
-from casadi_fim.control.linearisation import amplifies
 from casadi_fim.control.local import Settings, solve_from
 from casadi_fim.control.problem import Problem
 from casadi_fim.control.projection import Law, Projector
-from casadi_fim.control.regulator import regulate
 from casadi_fim.control.report import unmet_constraint
 from casadi_fim.control.riccati_direction import checked_weights
-from casadi_fim.control.starts import first_mesh, input_sizes, perturb, random_input
+from casadi_fim.control.starts import first_mesh, perturb, random_input
 from casadi_fim.control.stopping import DEFAULT_TOLERANCE, Tolerance
-from casadi_fim.dynamics.experiment import input_curve
-from casadi_fim.errors import FimError, FimWarning, IntegrationError
+from casadi_fim.errors import FimError, IntegrationError
 from casadi_fim.numerics.arrays import Array, positive_number, whole_number
-from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.parallel import map_tasks
 
 METHODS = ("lbfgs", "gradient")
@@ -62,8 +57,8 @@ def solve(
     own, *others = map(np.random.default_rng, entropy.spawn(whole_number(starts, "starts")))
 
     project = Projector(problem)
-    initial = _first_motion(problem, state_guess, project)
-    start = _informative(problem, initial, own, project)
+    initial = first_motion(problem, state_guess, project)
+    start = informative_start(problem, initial, own, project)
     _require_a_price(problem)
     first = _solve_first(problem, start, settings, callback, own, project)
     results: list[Candidate | None] = [first]
@@ -93,45 +88,6 @@ def _settings(
         else Tolerance(positive_number(tolerance, "tolerance"), eases=False),
         whole_number(max_iterations, "max_iterations"),
     )
-
-
-def _first_motion(problem: Problem, state_guess: Any, project: Projector) -> Candidate:
-    given = input_curve(problem.model, problem.experiment)
-    if state_guess is not None:
-        return _project_guess(problem, state_curve(problem.model, state_guess, problem.duration, "state_guess"), given)
-    try:
-        initial = judge(problem, Law(given), project)
-    except IntegrationError as error:
-        raise IntegrationError(
-            f"The starting input cannot be simulated. {error} If the system is unstable, give a state_guess for "
-            "feedback to hold it to."
-        ) from None
-    if problem.allows_feedback and amplifies(problem, initial.motions[0], UNREPLAYABLE):
-        with contextlib.suppress(IntegrationError):  # Holding still may be far better than running away.
-            still = Curve.constant(problem.scenarios[0].start[: problem.states], problem.duration)
-            return min(initial, _project_guess(problem, still, given), key=lambda candidate: candidate.value)
-    return initial
-
-
-def _project_guess(problem: Problem, guess: Curve, given: Curve) -> Candidate:
-    feedback = regulate(problem, guess, given, input_sizes(problem, guess, given))
-    projected = judge(problem.nominal(), Law(given, feedback))
-    if problem.allows_feedback:
-        return projected
-    basis, coefficients = first_mesh(problem, projected.motions[0])
-    return judge(problem, Law(basis.curve(coefficients)))
-
-
-def _informative(problem: Problem, initial: Candidate, generator: np.random.Generator, project: Projector) -> Candidate:
-    if initial.cost is not None or problem.accumulated is None:
-        return initial
-    start = perturb(problem, initial.motions[0], generator, project) or initial
-    if start.cost is None:
-        reasons = (problem.accumulated.why_infinite(motion.parameters, motion.totals) for motion in start.motions)
-        raise FimError(next(filter(None, reasons)))
-    notice = "The starting input gives no information on some parameter, so the search starts from a perturbed one."
-    warnings.warn(notice, FimWarning, stacklevel=4)
-    return start
 
 
 def _require_a_price(problem: Problem) -> None:
