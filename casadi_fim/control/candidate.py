@@ -1,6 +1,6 @@
 """An input, judged by integrating it again at the tight tolerance."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -52,6 +52,10 @@ def judge(
 ) -> Candidate:
     """Raises IntegrationError."""
     motions = (project or Projector(problem))(law, TIGHT_TOLERANCE, trial=trial)
+    if (accumulated := problem.accumulated) is not None and law.feedback is None:
+        motions = [
+            replace(m, totals=accumulated.without_noise(m.parameters, m.totals, law.feedforward)) for m in motions
+        ]
     penalty = penalty or Penalty(problem, motions, 1.0, np.array([0.0, problem.duration]))
     breaches = dict(zip(penalty.limits, penalty.worst_breaches(motions).tolist(), strict=True))
     return Candidate(motions, evaluate_cost(problem, motions), breaches)

@@ -60,6 +60,9 @@ class AccumulatedCost(Protocol):
     def __call__(self, parameters: Array, totals: Array, sharpness: float) -> Smoothed | None:
         """None where it is infinite. The stand-in tends to the exact cost as `sharpness` grows."""
 
+    def without_noise(self, parameters: Array, totals: Array, input: Curve) -> Array:
+        """The totals under an open-loop input, with zeros for any that are only rounding noise."""
+
     def why_infinite(self, parameters: Array, totals: Array) -> str: ...
 
 

@@ -12,7 +12,7 @@ from casadi_fim.dynamics.model import Model, derived, whitening
 from casadi_fim.dynamics.sampler import OutputSampler
 from casadi_fim.dynamics.sensitivity import ExtendedModel, extend
 from casadi_fim.errors import FimError, IntegrationError
-from casadi_fim.numerics.arrays import Array, named_vector, nonzero_sizes
+from casadi_fim.numerics.arrays import Array, Mask, named_vector, nonzero_sizes
 from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
 from casadi_fim.numerics.kernel import Kernel
@@ -113,14 +113,18 @@ def information_matrix(model: Model, parameters: Array, experiment: Experiment, 
     matrix = _computed_matrix(model, parameters, experiment, weight)
     if not np.isfinite(matrix).all():
         raise IntegrationError("The information overflows. Check the parameter values, or shorten the experiment.")
-    relative = np.sqrt(np.diag(matrix).clip(0)) * np.abs(parameters)
-    faint = (relative > 0) & (relative < 1e-8 * max(1.0, relative.max()))
-    if faint.any():
+    if (faint := faint_parameters(matrix, parameters)).any():
         # A faint effect that is real stays the same under a change that only rounding feels.
         again = _computed_matrix(model, parameters * (1 + 1e-11), experiment, weight)
         noise = faint & ~np.isclose(np.diag(again), np.diag(matrix), rtol=1e-4, atol=0)
         matrix[noise, :] = matrix[:, noise] = 0.0
     return matrix
+
+
+def faint_parameters(matrix: Array, parameters: Array) -> Mask:
+    """Those whose information is so small that it may be rounding noise."""
+    relative = np.sqrt(np.diag(matrix).clip(0)) * np.abs(parameters)
+    return (relative > 0) & (relative < 1e-8 * max(1.0, relative.max()))
 
 
 def _computed_matrix(model: Model, parameters: Array, experiment: Experiment, weight: Curve) -> Array:

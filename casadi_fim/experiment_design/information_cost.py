@@ -10,7 +10,9 @@ from casadi_fim.control.costs import Smoothed
 from casadi_fim.dynamics.experiment import Experiment
 from casadi_fim.dynamics.fisher import (
     Information,
+    faint_parameters,
     from_triangle,
+    information_matrix,
     information_rate,
     information_sizes,
     parameter_scale,
@@ -70,6 +72,13 @@ class InformationCost:
                 factor = self.factor
                 return Smoothed(factor * value.exact, factor * value.smooth, factor * gradient, factor * value.gap)
         return None
+
+    def without_noise(self, parameters: Array, totals: Array, input: Curve) -> Array:
+        if not faint_parameters(from_triangle(totals, len(parameters)), parameters).any():
+            return totals
+        return information_matrix(self.model, parameters, self.experiment.with_input(input), self.weight)[
+            self._triangle
+        ]
 
     def why_infinite(self, parameters: Array, totals: Array) -> str:
         if self(parameters, totals, 1.0) is not None:

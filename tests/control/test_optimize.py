@@ -65,6 +65,15 @@ def test_a_start_that_blows_up_asks_for_a_state_guess_which_then_helps():
     assert best.cost == pytest.approx(1 / 3 + (2**1.5 - 1) / 3, rel=1e-5)
 
 
+def test_a_state_guess_that_cannot_be_held_is_set_aside_with_a_notice():
+    x, u = symbols("x u")
+    model = cf.Model(states=[x], inputs=[u], dynamics=[u - ca.sqrt(x)])
+    start = cf.Experiment(initial_state=[1], duration=1, input=1)
+    with pytest.warns(cf.FimWarning, match="state_guess"):
+        best = cf.optimize(model, [], start, running_cost=(u - 1) ** 2 + (x - 1) ** 2, state_guess=[0])
+    assert best.cost < 1e-12
+
+
 def test_a_swing_up_from_rest_turns_to_feedback_by_itself():
     system = pendulum()
     cost = 0.05 * system.torque**2 + (system.angle - np.pi) ** 2 + 0.1 * system.rate**2

@@ -125,6 +125,14 @@ def test_unidentifiable_parameters_are_named():
         cf.design(cart.model, cart.parameters, cart.experiment, running_cost=cart.running_cost)
 
 
+def test_a_parameter_that_cancels_only_to_rounding_is_named():
+    angle, rate, push, mass, length = symbols("angle rate push mass length")
+    swing = push - (mass * 9.81 * length * ca.sin(angle)) / (mass * length**2)
+    model = cf.Model(states=[angle, rate], inputs=[push], parameters=[mass, length], dynamics=[rate, swing])
+    with pytest.raises(cf.FimError, match="mass has no effect"):
+        cf.design(model, [0.37, 0.9], cf.Experiment(initial_state=[1, 0], duration=3), running_cost=push**2)
+
+
 def test_a_start_that_cannot_be_beaten_is_returned():
     system = gain_only()
     start = system.start.with_input(cf.Signal([0, 0.37], [1, 0], "hold")).with_sample_times([0.37])
