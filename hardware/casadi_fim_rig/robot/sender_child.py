@@ -31,8 +31,8 @@ def serve() -> None:
 def _play() -> None:
     connection, profile = pickle.load(sys.stdin.buffer)
     gc.freeze()  # a full collection over SciPy's and CasADi's objects takes longer than a period
-    with suppress(AttributeError, PermissionError):  # most users may not, and Windows has no such call
-        os.nice(-10)
+    with suppress(AttributeError, OSError):  # only on Linux, and only for users who have been allowed it
+        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
     dismissed = threading.Event()
 
     def watch_parent() -> None:

@@ -1,5 +1,6 @@
 """The whole simulated rig."""
 
+import gc
 import math
 import sys
 from types import ModuleType
@@ -44,6 +45,7 @@ class SimulatedRig:
         self._displaced: ModuleType | None = None
 
     def __enter__(self) -> Self:
+        gc.freeze()  # a full collection would hold up the robot's thread for several packets
         self._radio = Radio(self._firmware, self._faults, self._config.radio.baud_rate, self._seed)
         sensor = Sensor(self._pendulum, self._config.camera, self._faults, self._run_time, self._seed)
         self._displaced = sys.modules.get(_DRIVER)
@@ -57,6 +59,7 @@ class SimulatedRig:
         if self._radio:
             self._radio.close()
         self._radio = None
+        gc.unfreeze()
 
     @property
     def port(self) -> str:
