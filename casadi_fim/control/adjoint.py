@@ -85,20 +85,22 @@ class Adjoint:
             for index, (motion, weight) in enumerate(zip(motions, weights, strict=True))
         ]
         integrals, direct = zip(*parts, strict=True)
-        return quadrature(np.sum(integrals, axis=0), np.sum(direct, axis=0))
+        return quadrature(sum(integrals[1:], integrals[0]), sum(direct[1:], direct[0]))
 
     def _sweep(
         self, index: int, motion: Motion, weights: Weights, times: Array, schedule: Schedule, tolerance: float
     ) -> tuple[Array, Array]:
         problem, size, inputs = self._problem, self._problem.equations.size, len(self._problem.low)
         schedule = schedule.restarting_at(weights.forcing.corners)
-        integral_weights, final_weights = np.split(weights.limited, [len(problem.integral_limits)])
-        jump, direct = self._pushes("final", motion, motion.end, np.append(weights.cost, final_weights))
-        start, jumps = np.append(jump, np.zeros(2 * inputs)), None
-        multipliers = [[weights.cost], integral_weights]
-        if len(problem.sample_times):
-            jump, at_samples = self._pushes("sampled", motion, motion.samples, weights.totals)
-            jumps, direct = np.zeros((len(schedule.edges), len(start))), np.concatenate([at_samples, direct])
+        integrals = len(problem.integral_limits)
+        start, jumps, direct = np.zeros(size + 2 * inputs), None, np.zeros((len(problem.sample_times) + 1, inputs))
+        multipliers = [[weights.cost], weights.limited[:integrals]]
+        if motion.end is not None:
+            final_weights = np.append(weights.cost, weights.limited[integrals:])
+            start[:size], direct[-1:] = self._pushes("final", motion, motion.end, final_weights)
+        if motion.samples is not None:
+            jump, direct[:-1] = self._pushes("sampled", motion, motion.samples, weights.totals)
+            jumps = np.zeros((len(schedule.edges), len(start)))
             np.add.at(jumps[:, :size], np.searchsorted(schedule.edges, problem.sample_times), jump)
             jumps = jumps[1:]
         else:
@@ -122,8 +124,8 @@ class Adjoint:
 
     def _integrator(self, index: int, motion: Motion, weights: Weights) -> Integrator:
         # A costate is about the cost over its state's size.
-        peaks = np.append(motion.state.peaks(), [motion.law.feedforward.peaks()] * 2)
-        self._units = 1 / nonzero_sizes(peaks)
+        input_peaks = motion.law.feedforward.peaks()
+        self._units = 1 / nonzero_sizes(np.concatenate([motion.state.peaks(), input_peaks, input_peaks]))
         if index not in self._integrators:
             cost = abs(weights.cost) * (abs(motion.running_cost) + abs(motion.final_cost))
             cost += abs(weights.totals @ motion.totals) + np.abs(weights.limited) @ np.abs(motion.limited)

@@ -40,6 +40,10 @@ class Equations:
     def size(self) -> int:
         return self.rate.numel_out(0)
 
+    @functools.cached_property
+    def has_final_terms(self) -> bool:
+        return self.final.numel_out(0) > 1 or not self.final(*self.symbols()).is_zero()
+
     def once(self, key: Hashable, build: Callable[[], Any]) -> Any:
         if key not in self._built:
             self._built[key] = build()

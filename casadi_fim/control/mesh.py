@@ -66,7 +66,7 @@ def _missed_gradient(search: Search) -> Array:
 
 
 def _finer_squares(search: Search, gradient: Array) -> Array:
-    space = search.space.on(search.quadrature.finer, None)
+    space = search.finer_space
     squares = gradient**2 / space.metric
     if search.problem.is_bounded:  # Close to a bound there is little to gain, however steep the slope.
         values = search.point.motions[0].law.feedforward.at(space.basis.centres)

@@ -56,8 +56,8 @@ class Motion:
     final_cost: float
     limited: Array  # The quantities of the integral limits, then of the final ones.
     totals: Array  # What the accumulated cost is a function of.
-    samples: Points
-    end: Points
+    samples: Points | None  # Each is None if the problem has no terms there.
+    end: Points | None
 
     def input(self, times: Array) -> Array:
         return self.law.input(times, self.state.at(times)) if self.law.feedback else self.law.feedforward.at(times)
@@ -107,13 +107,15 @@ class Projector:
         task = Pass(schedule, scenario.start, [*law.curves, *problem.known], p, tolerance, times, stored=size)
         outcome = integrator.run(task, trial=trial)
         integrals, first_total = outcome.end[size:], 1 + len(problem.integral_limits)
-        samples = end = points(problem, law, p, self._end, outcome.end[None, :size])
-        final, totals = equations.values("final")(*end)[0][0], integrals[first_total:]
+        samples, end, final, totals = None, None, np.zeros(1), integrals[first_total:]
+        if equations.has_final_terms:
+            end = points(problem, law, p, self._end, outcome.end[None, :size])
+            final = equations.values("final")(*end)[0][0]
+            require_finite(final, "final_cost or a final constraint")
         if len(times):
             samples = points(problem, law, p, times, outcome.samples[:, :size])
             totals = equations.values("sampled")(*samples)[0].sum(axis=0)
-        require_finite(final, "final_cost or a final constraint")
-        require_finite(totals, "An output or its derivative at a sample time")
+            require_finite(totals, "An output or its derivative at a sample time")
         limited = np.concatenate([integrals[1:first_total], final[1:]])
         return Motion(law, p, outcome.curve, integrals[0], final[0], limited, totals, samples, end)
 

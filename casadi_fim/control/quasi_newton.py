@@ -4,6 +4,8 @@ The model of the Hessian is B = theta D - W inv(N) W', in the compact form of By
 the diagonal D is the inner product. That form can be solved on the coefficients that no bound holds.
 """
 
+import contextlib
+
 import numpy as np
 
 from casadi_fim.control.basis import Basis
@@ -13,7 +15,8 @@ from casadi_fim.numerics.arrays import Array, Mask
 _PAIRS = 40
 _RECENT = 8
 _FIRST_STEP = 0.5  # RMS, in units of the input's size.
-_BOUND_ROUNDS = 4
+_BOUND_ROUNDS = 3
+_IDENTITY, _BELOW_DIAGONAL = np.eye(_PAIRS), np.tri(_PAIRS, k=-1)
 
 
 class QuasiNewton:
@@ -48,9 +51,10 @@ class QuasiNewton:
         metric, slope = space.metric.ravel(), gradient.ravel()
         if self._steps:
             below, above = ((bound - point.coefficients).ravel() for bound in (space.low, space.high))
-            direction = self._minimise_model(metric, slope, free, below, above)
-            if np.isfinite(direction).all() and direction @ slope < 0:
-                return direction.reshape(gradient.shape)
+            with contextlib.suppress(np.linalg.LinAlgError):
+                direction = self._minimise_model(metric, slope, free, below, above)
+                if -np.inf < direction @ slope < 0:
+                    return direction.reshape(gradient.shape)
             self.forget()
         steepest = np.where(free, -slope / metric, 0.0)
         return steepest.reshape(gradient.shape) * _FIRST_STEP / (np.sqrt(-steepest @ slope) or 1.0)
@@ -62,26 +66,26 @@ class QuasiNewton:
         diagonal = metric * curvatures.min()
         w = np.concatenate([changes, steps * diagonal])
         middle = np.empty((2 * count, 2 * count))
-        middle[:count, :count] = -np.eye(count)
-        middle[count:, :count] = np.tril(steps @ changes.T, -1)
-        middle[:count, count:] = middle[count:, :count].T
-        middle[count:, count:] = w[count:] @ steps.T
-        direction, first = np.zeros_like(slope), None
-        try:
-            for _ in range(_BOUND_ROUNDS):
-                pull = slope if first is None else slope - np.linalg.solve(middle, w @ (direction * ~free)) @ w
-                scaled = w * (free / diagonal)
-                correction = np.linalg.solve(middle - scaled @ w.T, scaled @ pull) @ w
-                direction = np.where(free, -(pull + correction) / diagonal, direction)
-                first = direction if first is None else first
-                # What would cross a bound stops there, and the others adapt to that.
-                crossing = (direction < below) | (direction > above)
-                direction, free = direction.clip(below, above), free & ~crossing
-                if not crossing.any():
-                    break
-            predicted = direction @ slope
-            model = predicted + (direction**2 @ diagonal - np.linalg.solve(middle, w @ direction) @ w @ direction) / 2
-        except np.linalg.LinAlgError:
-            return np.full_like(slope, np.nan)
-        assert first is not None
-        return direction if model < 0 else first
+        middle[count:] = steps @ w.T
+        middle[count:, :count] *= _BELOW_DIAGONAL[:count, :count]
+        middle[:count, :count], middle[:count, count:] = -_IDENTITY[:count, :count], middle[count:, :count].T
+
+        def newton_step(pull: Array, movable: Mask) -> Array:
+            scaled = w * (movable / diagonal)
+            return -(pull + np.linalg.solve(middle - scaled @ w.T, scaled @ pull) @ w) * movable / diagonal
+
+        def low_rank(vector: Array) -> Array:
+            return np.linalg.solve(middle, w @ vector) @ w
+
+        direction = first = newton_step(slope, free)
+        for _ in range(_BOUND_ROUNDS):  # What would cross a bound stops there, and the others adapt to that.
+            crossing = (direction < below) | (direction > above)
+            if not crossing.any():
+                break
+            free = free & ~crossing
+            stopped = direction.clip(below, above) * ~free
+            direction = stopped + newton_step(slope - low_rank(stopped), free)
+        if direction is first:
+            return first
+        direction = direction.clip(below, above)
+        return direction if direction @ (slope + (diagonal * direction - low_rank(direction)) / 2) < 0 else first

@@ -106,6 +106,7 @@ class Search:
 
     def _enter(self, space: Space, coefficients: Array) -> None:
         self.space, self.quadrature = space, Quadrature(space.basis, self.problem.sample_times)
+        self.finer_space = space.on(self.quadrature.finer, None)
         self._schedule = self.project.schedule(space.law(coefficients))
 
     def _motions(self, coefficients: Array, trial: bool = False) -> list[Motion]:

@@ -23,6 +23,7 @@ from casadi_fim.control.starts import first_mesh, perturb, random_input
 from casadi_fim.control.stopping import DEFAULT_TOLERANCE, Tolerance
 from casadi_fim.errors import FimError, IntegrationError
 from casadi_fim.numerics.arrays import Array, positive_number, whole_number
+from casadi_fim.numerics.native import prepare
 from casadi_fim.numerics.parallel import map_tasks
 
 METHODS = ("lbfgs", "gradient")
@@ -56,6 +57,8 @@ def solve(
     entropy = np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", 0))
     own, *others = map(np.random.default_rng, entropy.spawn(whole_number(starts, "starts")))
 
+    if state_guess is None:
+        prepare(problem.equations.forward(False), problem.equations.adjoint(False))
     project = Projector(problem)
     initial = first_motion(problem, state_guess, project)
     start = informative_start(problem, initial, own, project)

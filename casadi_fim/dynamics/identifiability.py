@@ -16,12 +16,12 @@ class Identifiability:
     """The eigenvectors of an information matrix that has been scaled to a unit diagonal."""
 
     def __init__(self, matrix: Array, tolerance: float = RANK_TOLERANCE) -> None:
-        self._sizes = nonzero_sizes(np.sqrt(np.abs(np.diag(matrix))))
-        values, vectors = np.linalg.eigh(matrix / np.outer(self._sizes, self._sizes))
-        seen = values > tolerance
-        self.rank = int(seen.sum())
-        self._values, self._seen, self._unseen = values[seen], vectors[:, seen], vectors[:, ~seen]
-        self.unidentifiable = np.linalg.norm(self._unseen, axis=1) > _LEAST_SHARE
+        self._sizes = nonzero_sizes(np.sqrt(np.abs(matrix.diagonal())))
+        values, vectors = np.linalg.eigh(matrix / (self._sizes[:, None] * self._sizes))
+        lost = int(values.searchsorted(tolerance, side="right"))
+        self.rank = len(values) - lost
+        self._values, self._seen, self._unseen = values[lost:], vectors[:, lost:], vectors[:, :lost]
+        self.unidentifiable = (self._unseen**2).sum(axis=1) > _LEAST_SHARE**2
 
     def eigenvalues(self) -> Array:
         """Those of the matrix itself, ascending. Through its square root, the small ones survive bad scaling."""

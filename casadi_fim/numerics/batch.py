@@ -23,8 +23,9 @@ class Batch:
         results = [np.empty((rows, width)) for width in self._widths]
         if not rows:
             return results
-        given = [times, *(np.tile(a, (rows, 1)) if a.ndim == 1 else a for a in arguments)]
-        given = [np.require(argument, float, ["C", "W"]) for argument in given]
+        # Copies, as CasADi wants contiguous memory that it may write to.
+        given = [a[None].repeat(rows, axis=0) if a.ndim == 1 else a for a in arguments]
+        given = [np.array(argument, float, order="C") for argument in (times, *given)]
         buffer, evaluate = self._mapped(rows).buffer()
         for index, argument in enumerate(given):
             if argument.size:

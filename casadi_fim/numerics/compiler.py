@@ -13,7 +13,8 @@ import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import casadi as ca
@@ -30,14 +31,35 @@ class CompilationError(Exception):
     """No library could be made. The text says why."""
 
 
-def load_library(content: str, write_source: Callable[[], str], optimisation: str) -> ctypes.CDLL:
-    """The library that `content` identifies. `write_source` is only called when it is not in the cache."""
-    identity = (content, optimisation, ca.__version__, platform.system(), platform.machine())
-    key = hashlib.sha256("\n".join(identity).encode()).hexdigest()[:32]
+class Recipe:
+    """For the library that `content` identifies. `write_source` is only called when that is not in the cache."""
+
+    def __init__(self, content: str, write_source: Callable[[], str], optimisation: str) -> None:
+        identity = (content, optimisation, ca.__version__, platform.system(), platform.machine())
+        self.key = hashlib.sha256("\n".join(identity).encode()).hexdigest()[:32]
+        self.write_source, self.optimisation = write_source, optimisation
+
+
+def load_library(recipe: Recipe) -> ctypes.CDLL:
     with _lock:
-        if key not in _loaded:
-            _loaded[key] = _load_or_build(key, functools.cache(write_source), optimisation)
-        return _loaded[key]
+        if recipe.key not in _loaded:
+            _loaded[recipe.key] = _load_or_build(recipe.key, functools.cache(recipe.write_source), recipe.optimisation)
+        return _loaded[recipe.key]
+
+
+def build_together(recipes: Sequence[Recipe]) -> None:
+    """Fill the cache side by side, to shorten a first run. Any failure is left for `load_library` to meet."""
+    wanted = [recipe for recipe in recipes if recipe.key not in _loaded]
+    if len(wanted) < 2:
+        return
+    with _lock, contextlib.suppress(OSError, CompilationError):
+        folder = _user_cache()
+        missing = [(recipe, path) for recipe in wanted if not (path := folder / f"{recipe.key}.so").exists()]
+        if len(missing) > 1:
+            with ThreadPoolExecutor(len(missing)) as pool:
+                for recipe, path in missing:
+                    pool.submit(_build, _find_compiler(), recipe.write_source(), recipe.optimisation, path)
+            _prune(missing[-1][1])
 
 
 def _load_or_build(key: str, write_source: Callable[[], str], optimisation: str) -> ctypes.CDLL:

@@ -48,8 +48,8 @@ typedef struct {
     int (*kernel)(const double **, double **, long long *, double *, int);
     int (*kernel_work)(long long *, long long *, long long *, long long *);
     Curve *curves;
-    const double *constants, *sizes, *edges, *fences, *sample_times, *jumps, *nodes, *to_coefficients;
-    double *y, *lows, *highs, *samples, *piece_ends, *piece_coefficients;
+    const double *constants, *sizes, *edges, *fences, *sample_times, *nodes, *to_coefficients;
+    double *y, *lows, *highs, *jumps, *samples, *piece_ends, *piece_coefficients;
     double tolerance, time;
     int64_t size, block_size, block_count, curve_count, edge_count, fence_count, sample_count, stored;
     int64_t backward, stiff;

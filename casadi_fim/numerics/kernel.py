@@ -1,11 +1,12 @@
 """The right-hand side of a pass, as a CasADi function and as compiled C."""
 
-import ctypes
+import contextlib
 import functools
+from collections.abc import Iterator
 
 import casadi as ca
 
-from casadi_fim.numerics.compiler import CompilationError, load_library
+from casadi_fim.numerics.compiler import CompilationError, Recipe
 from casadi_fim.numerics.embedded_text import comment_breakers
 
 # Past this many operations, optimising takes the compiler longer than it saves in a solve.
@@ -34,17 +35,24 @@ class Kernel:
         return ca.Function("kernel", arguments, self._as_written.call(arguments), {"cse": True})
 
     @functools.cached_property
-    def library(self) -> ctypes.CDLL:
-        """Raises CompilationError when there can be none."""
+    def recipe(self) -> Recipe:
+        """Raises CompilationError when there can be no library."""
         optimisation = "-O1" if self._as_written.n_instructions() <= _MOST_OPTIMISED_OPERATIONS else "-O0"
-        try:
-            return load_library(self._as_written.serialize(), self._source, optimisation)
-        except RuntimeError:
-            raise CompilationError("the model calls a function that CasADi cannot turn into C") from None
+        with _only_plain_calls():
+            return Recipe(self._as_written.serialize(), self._source, optimisation)
 
     def _source(self) -> str:
         if texts := comment_breakers(self.function):
             raise CompilationError(f"the text {texts[0]!r:.60} in the model cannot go into C")
-        generator = ca.CodeGenerator("kernel.c", {"verbose": False})
-        generator.add(self.function)
-        return generator.dump()
+        with _only_plain_calls():
+            generator = ca.CodeGenerator("kernel.c", {"verbose": False})
+            generator.add(self.function)
+            return generator.dump()
+
+
+@contextlib.contextmanager
+def _only_plain_calls() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError:
+        raise CompilationError("the model calls a function that CasADi cannot turn into C") from None

@@ -4,21 +4,24 @@
 kernel, and it hides the accepted steps, whose interpolants are the curve that a pass has to store.
 """
 
+import contextlib
 import ctypes
 import functools
+from itertools import accumulate
 from pathlib import Path
 
 import casadi as ca
 import numpy as np
 
 from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.compiler import CompilationError, load_library
+from casadi_fim.numerics.compiler import CompilationError, Recipe, build_together, load_library
 from casadi_fim.numerics.curve import NODE_VALUES_TO_COEFFICIENTS, NODES, Curve
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Effort, Outcome, Pass, SeemsStiffError, StoppedError, seems_stiff
 
 _FINISHED, _PAUSED, _NO_MEMORY = 0, 1, -101
 _MOST_STORED_BYTES = 4e9
+_INTERPOLATION = (NODES, NODE_VALUES_TO_COEFFICIENTS.ravel())
 _CVODES_FUNCTIONS = """
     N_VMake_Serial N_VGetArrayPointer N_VDestroy CVodeCreate CVodeInit CVodeReInit CVodeFree CVodeSVtolerances
     CVodeSetUserData CVodeSetErrFile CVodeSetMaxErrTestFails CVodeSetMaxConvFails CVodeSetStopTime CVode CVodeGetDky
@@ -39,8 +42,8 @@ class _Curve(ctypes.Structure):
 class _Pass(ctypes.Structure):
     _fields_ = [
         *_fields(ctypes.c_void_p, "cvodes kernel kernel_work curves"),
-        *_fields(ctypes.c_void_p, "constants sizes edges fences sample_times jumps nodes to_coefficients"),
-        *_fields(ctypes.c_void_p, "y lows highs samples piece_ends piece_coefficients"),
+        *_fields(ctypes.c_void_p, "constants sizes edges fences sample_times nodes to_coefficients"),
+        *_fields(ctypes.c_void_p, "y lows highs jumps samples piece_ends piece_coefficients"),
         *_fields(ctypes.c_double, "tolerance time"),
         *_fields(ctypes.c_int64, "size block_size block_count curve_count edge_count fence_count sample_count stored"),
         *_fields(ctypes.c_int64, "backward stiff steps convergence_failures last_nan_step pieces"),
@@ -62,11 +65,15 @@ def _cvodes() -> ctypes.Array:
 
 
 @functools.cache
-def _driver() -> ctypes.CDLL:
+def _driver_recipe() -> Recipe:
     source = Path(__file__).with_name("driver.c").read_text(encoding="utf-8")
-    library = load_library(source, lambda: source, "-O1")
-    library.pass_advance.argtypes = [ctypes.c_void_p, ctypes.c_int64]
-    return library
+    return Recipe(source, lambda: source, "-O1")
+
+
+def prepare(*kernels: Kernel) -> None:
+    """Compile at once whatever these kernels will need."""
+    with contextlib.suppress(CompilationError):
+        build_together([_driver_recipe(), *(kernel.recipe for kernel in kernels)])
 
 
 def _address(library: ctypes.CDLL, name: str) -> int | None:
@@ -78,47 +85,44 @@ class NativeEngine:
 
     def __init__(self, kernel: Kernel) -> None:
         self._kernel = kernel
-        self._code = (ctypes.addressof(_cvodes()), *(_address(kernel.library, n) for n in ("kernel", "kernel_work")))
-        self._driver = _driver()
+        cvodes = ctypes.addressof(_cvodes())
+        prepare(kernel)
+        library, self._driver = load_library(kernel.recipe), load_library(_driver_recipe())
+        self._driver.pass_advance.argtypes = [ctypes.c_void_p, ctypes.c_int64]
+        self._code = (cvodes, _address(library, "kernel"), _address(library, "kernel_work"))
         # Python looks in between batches: for Ctrl-C, stiffness and runaway passes.
         self._batch = int(np.clip(200_000 // kernel.size, 500, 2000))
 
     def run(self, task: Pass, effort: Effort) -> Outcome:
-        y = np.array(task.start, dtype=float)
-        arrays = {
-            "constants": task.constants,
-            "sizes": effort.sizes,
-            "edges": task.schedule.edges,
-            "fences": task.schedule.fences,
-            "sample_times": task.sample_times,
-            "nodes": NODES,
-            "to_coefficients": NODE_VALUES_TO_COEFFICIENTS,
-            "y": y,
-            "lows": y.copy(),
-            "highs": y.copy(),
-            "samples": np.empty((len(task.sample_times), len(y))),
-        }
-        if task.jumps is not None:
-            arrays["jumps"] = task.jumps
-        arrays = {name: np.ascontiguousarray(array, dtype=float) for name, array in arrays.items()}
-        curves = (_Curve * len(task.curves))()
-        for index, curve in enumerate(task.curves):
-            curves[index] = _Curve(curve.breaks.ctypes.data, curve.coefficients.ctypes.data, *curve.coefficients.shape)
+        size, schedule, samples = len(task.start), task.schedule, np.empty((len(task.sample_times), len(task.start)))
+        jumps = None if task.jumps is None else np.ascontiguousarray(task.jumps, dtype=float)
+        # One block, in the order of the struct's fields: asking NumPy for each address would outlast a short pass.
+        parts = [task.constants, effort.sizes, schedule.edges, schedule.fences, task.sample_times, *_INTERPOLATION]
+        parts += [task.start] * 3
+        block = np.concatenate(parts, dtype=float)
+        addresses = accumulate((8 * len(part) for part in parts[:-1]), initial=block.ctypes.data)
+        y, lows, highs = block[-3 * size :].reshape(3, size)
+        used = [curve for curve in task.curves if curve.channels]
+        curves = (_Curve * len(used))(
+            *(_Curve(c.breaks.ctypes.data, c.coefficients.ctypes.data, *c.coefficients.shape) for c in used)
+        )
         state = _Pass(
             *self._code,
             ctypes.addressof(curves),
+            *addresses,
+            jumps=None if jumps is None else jumps.ctypes.data,
+            samples=samples.ctypes.data,
             tolerance=task.tolerance,
-            size=len(y),
+            size=size,
             block_size=self._kernel.blocks[0],
             block_count=self._kernel.blocks[1],
             curve_count=len(curves),
-            edge_count=len(task.schedule.edges),
-            fence_count=len(task.schedule.fences),
-            sample_count=len(task.sample_times),
+            edge_count=len(schedule.edges),
+            fence_count=len(schedule.fences),
+            sample_count=len(samples),
             stored=task.stored,
-            backward=task.schedule.backward,
+            backward=schedule.backward,
             stiff=effort.stiff,
-            **{name: array.ctypes.data for name, array in arrays.items()},
         )
         try:
             if self._driver.pass_open(ctypes.byref(state)):
@@ -126,7 +130,7 @@ class NativeEngine:
             curve = self._advance_to_end(state, y, task, effort)
         finally:
             self._driver.pass_close(ctypes.byref(state))
-        return Outcome(y, arrays["samples"], curve, arrays["lows"], arrays["highs"], state.steps)
+        return Outcome(y.copy(), samples, curve, lows, highs, state.steps)
 
     def _advance_to_end(self, state: _Pass, y: Array, task: Pass, effort: Effort) -> Curve:
         breaks, coefficients = [np.array([state.time])], []

@@ -34,6 +34,8 @@ class Schedule:
         return Schedule(np.unique(corners), fences[distinct])
 
     def restarting_at(self, times: Array) -> "Schedule":
+        if not len(times):
+            return self
         inside = times[(times > self.edges[0]) & (times < self.edges[-1])]
         return Schedule(np.union1d(self.edges, inside), self.fences, self.backward) if len(inside) else self
 

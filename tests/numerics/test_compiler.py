@@ -14,7 +14,7 @@ import pytest
 
 from casadi_fim import Experiment, Model, Signal, simulate
 from casadi_fim.numerics import compiler
-from casadi_fim.numerics.compiler import CompilationError, load_library
+from casadi_fim.numerics.compiler import CompilationError, Recipe, load_library
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX permissions and a shell script")
 
@@ -29,7 +29,7 @@ def cache(tmp_path, monkeypatch):
 
 def answer(number):
     source = f"int answer(void) {{ return {number}; }}"
-    return load_library(source, lambda: source, "-O0").answer()
+    return load_library(Recipe(source, lambda: source, "-O0")).answer()
 
 
 def forget_and_lose_the_compiler(monkeypatch):
