@@ -19,7 +19,7 @@ from casadi_fim.numerics.arrays import Array
 _FIRST_LOOSENESS = 1e-3  # The tolerance of the first stage, which only has to get the multipliers started.
 _STAGE_TIGHTENING = 0.25
 _WINDOW = 5  # The steps that all have to be small for a descent to end.
-_MESH_MARGIN = 20  # A refinement takes several steps, so it has to promise that many times the tolerance.
+_MESH_MARGIN = 10  # A refinement takes several steps, so it has to promise that many times the tolerance.
 _MOST_STAGES = 80
 _RUNAWAY = 1e12
 _STABILITY_CHECKS = 60  # Iterations apart.
