@@ -138,7 +138,8 @@ class Fit:
 
     def _noise_line(self) -> str:
         sizes = np.sqrt(np.diag(self.noise_covariance))
-        listed = ", ".join(f"{name} {size:.3g}" for name, size in zip(self.output_names, sizes, strict=True))
+        measured = np.any([np.isfinite(run.measurements).any(axis=0) for run in self.recordings], axis=0)
+        listed = ", ".join(f"{self.output_names[j]} {sizes[j]:.3g}" for j in np.flatnonzero(measured))
         source = "from the model" if self.noise == "known" else "estimated"
         return f"Noise standard deviation, {source}: {f'{sizes[0]:.3g}' if self.noise == 'pooled' else listed}."
 

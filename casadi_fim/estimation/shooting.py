@@ -99,8 +99,8 @@ class Shooting:
 
     def sample(self, segment: Segment, unknowns: Array, accuracy: float, trial: bool) -> Samples:
         state = self.node_state(segment, unknowns) if len(segment.unknown) else None
-        if accuracy <= TIGHT_TOLERANCE:  # The errors of many restarts add up, and would show in the figures.
-            accuracy /= min(max(segment.restarts / 10, 1), 30)
+        if accuracy <= TIGHT_TOLERANCE:  # The errors of many restarts or recordings add up.
+            accuracy /= min(max((segment.restarts + len(self.problem.recordings)) / 3, 1), 30)
         return segment.sampler(unknowns[: self.count], state, tolerance=accuracy, trial=trial)
 
     def evaluate(self, unknowns: Array, accuracy: float, trial: bool = False) -> "Point":
