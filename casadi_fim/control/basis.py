@@ -4,10 +4,11 @@ Both are B-splines, which stay between their least and greatest coefficient. So 
 every t. A cubic is smooth enough for CVODES to cross its knots without restarting.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import solveh_banded
+from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from casadi_fim.numerics.arrays import Array, Indices, Mask
 from casadi_fim.numerics.curve import Curve, subdivide
@@ -61,7 +62,7 @@ class Basis:
         """The coefficients of the function whose integrals against the basis are `moments`."""
         if self.stepwise:
             return moments / self.masses[:, None]
-        return solveh_banded(self._gram_bands(), moments, lower=True, check_finite=False)
+        return cho_solve_banded((self._gram_factor, True), moments, check_finite=False)
 
     def moments(self, function: Callable[[Array], Array], detail: Array) -> Array:
         """The integrals against the basis of a function that is smooth between the times `detail`."""
@@ -98,13 +99,14 @@ class Basis:
     def _cells(self, detail: Array) -> Array:
         return np.union1d(self.breaks, detail.clip(0, self.breaks[-1]))
 
-    def _gram_bands(self) -> Array:
+    @functools.cached_property
+    def _gram_factor(self) -> Array:
         hilbert = 1 / (np.arange(1, self.order + 1) + np.arange(self.order)[:, None])
         blocks = self._to_powers.transpose(0, 2, 1) @ hilbert @ self._to_powers * np.diff(self.breaks)[:, None, None]
         bands = np.zeros((self.order, self.size))
         for column in range(self.order):
             bands[: self.order - column, column : column + self.pieces] += blocks[:, column:, column].T
-        return bands
+        return cholesky_banded(bands, lower=True, check_finite=False)
 
 
 class Samples:

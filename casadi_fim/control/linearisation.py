@@ -1,6 +1,7 @@
 """What the dynamics, linearised about a motion, say about how fast it swings and how unstable it is."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
@@ -12,13 +13,17 @@ from casadi_fim.control.projection import Motion
 from casadi_fim.dynamics.model import derived, fresh_symbols
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.batch import Batch
+from casadi_fim.numerics.curve import Curve
 
 _MOST_CELLS = 300
+
+_known_eigenvalues: WeakKeyDictionary[Curve, NDArray[Any]] = WeakKeyDictionary()
 
 
 def highest_frequency(problem: Problem, motion: Motion) -> float:
     """In radians per unit of time."""
-    return float(np.median(_eigenvalues(problem, motion).imag.max(axis=1)))
+    frequencies = np.sort(_eigenvalues(problem, motion).imag.max(axis=1))
+    return float(frequencies[len(frequencies) // 2])
 
 
 def amplifies(problem: Problem, motion: Motion, factor: float) -> bool:
@@ -44,7 +49,10 @@ def amplifies(problem: Problem, motion: Motion, factor: float) -> bool:
 
 
 def _eigenvalues(problem: Problem, motion: Motion) -> NDArray[Any]:
-    return np.linalg.eigvals(_jacobians(problem, motion, (np.arange(9) + 0.5) * problem.duration / 9))
+    if motion.state not in _known_eigenvalues:
+        times = (np.arange(9) + 0.5) * problem.duration / 9
+        _known_eigenvalues[motion.state] = np.linalg.eigvals(_jacobians(problem, motion, times))
+    return _known_eigenvalues[motion.state]
 
 
 def _jacobians(problem: Problem, motion: Motion, times: Array) -> Array:

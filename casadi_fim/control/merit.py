@@ -15,6 +15,7 @@ FIRST_SHARPNESS = 8.0
 _SHARPENING = 8.0
 _NEGLIGIBLE_COST = 1e-8  # Of the first cost: a floor for relative tests, when the best cost is zero.
 _NO_COST = Smoothed(0.0, 0.0, np.empty(0))
+_WHOLE = np.ones(1)
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,11 @@ def evaluate_cost(
         if extra is None:
             return None
         extras.append(extra)
+    if len(motions) == 1:  # The usual case, in a fraction of the time.
+        (motion,), (extra,) = motions, extras
+        own = motion.running_cost + motion.final_cost
+        total = Smoothed(float(own + extra.exact), float(own + extra.smooth), _WHOLE, extra.gap)
+        return Cost(total, extras, abs(motion.running_cost) + abs(motion.final_cost) + extra.exact)
     terms = np.array(
         [[m.running_cost, m.final_cost, e.exact, e.smooth, e.gap] for m, e in zip(motions, extras, strict=True)]
     )

@@ -62,7 +62,7 @@ class Problem:
     def states(self) -> int:
         return len(self.model.state_names)
 
-    @property
+    @functools.cached_property
     def is_bounded(self) -> bool:
         return bool(np.isfinite(self.low).any() or np.isfinite(self.high).any())
 
@@ -75,11 +75,11 @@ class Problem:
         """Feedback would break the steps of a held input, and give each scenario an input of its own."""
         return self.hold is None and self.is_nominal
 
-    @property
+    @functools.cached_property
     def is_nominal(self) -> bool:
         return len(self.scenario_parameters) == 1 and np.array_equal(self.scenario_parameters[0], self.parameters)
 
-    @property
+    @functools.cached_property
     def sample_times(self) -> Array:
         times = None if self.accumulated is None else self.accumulated.sample_times
         return np.empty(0) if times is None else times

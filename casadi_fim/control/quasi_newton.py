@@ -4,9 +4,8 @@ The model of the Hessian is B = theta D - W inv(N) W', in the compact form of By
 the diagonal D is the inner product. That form can be solved on the coefficients that no bound holds.
 """
 
-import contextlib
-
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from casadi_fim.control.basis import Basis
 from casadi_fim.control.iterate import Iterate, Space
@@ -51,10 +50,9 @@ class QuasiNewton:
         metric, slope = space.metric.ravel(), gradient.ravel()
         if self._steps:
             below, above = ((bound - point.coefficients).ravel() for bound in (space.low, space.high))
-            with contextlib.suppress(np.linalg.LinAlgError):
-                direction = self._minimise_model(metric, slope, free, below, above)
-                if -np.inf < direction @ slope < 0:
-                    return direction.reshape(gradient.shape)
+            direction = self._minimise_model(metric, slope, free, below, above)
+            if -np.inf < direction @ slope < 0:
+                return direction.reshape(gradient.shape)
             self.forget()
         steepest = np.where(free, -slope / metric, 0.0)
         return steepest.reshape(gradient.shape) * _FIRST_STEP / (np.sqrt(-steepest @ slope) or 1.0)
@@ -72,10 +70,10 @@ class QuasiNewton:
 
         def newton_step(pull: Array, movable: Mask) -> Array:
             scaled = w * (movable / diagonal)
-            return -(pull + np.linalg.solve(middle - scaled @ w.T, scaled @ pull) @ w) * movable / diagonal
+            return -(pull + _solve(middle - scaled @ w.T, scaled @ pull) @ w) * movable / diagonal
 
         def low_rank(vector: Array) -> Array:
-            return np.linalg.solve(middle, w @ vector) @ w
+            return _solve(middle, w @ vector) @ w
 
         direction = first = newton_step(slope, free)
         for _ in range(_BOUND_ROUNDS):  # What would cross a bound stops there, and the others adapt to that.
@@ -89,3 +87,9 @@ class QuasiNewton:
             return first
         direction = direction.clip(below, above)
         return direction if direction @ (slope + (diagonal * direction - low_rank(direction)) / 2) < 0 else first
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    """NaN if it is singular. At these sizes, NumPy's own checks would take longer than LAPACK does."""
+    *_, solution, singular = dgesv(matrix, right)
+    return solution * np.nan if singular else solution

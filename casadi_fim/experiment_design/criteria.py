@@ -9,15 +9,17 @@ the power mean (sum s^q)^(1/q) instead, which is smooth, and raises q until the 
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg.lapack import dgesvd
 
 from casadi_fim.control.costs import Smoothed
 from casadi_fim.numerics.arrays import Array, Indices
 
 
 def _largest(values: Array, power: float) -> Smoothed:
-    top = values.max()
+    top = float(values.max())
     powers = (values / top) ** power
-    smooth, shares = top * powers.sum() ** (1 / power), powers / powers.sum()
+    total = float(powers.sum())
+    smooth, shares = top * total ** (1 / power), powers / total
     # The mean errs by leaning on smaller values, and by overstating the whole, which skews the trade against costs.
     gap = top - shares @ values + (smooth - top) ** 2 / top
     return Smoothed(top, smooth, smooth * shares / values, gap)
@@ -54,7 +56,7 @@ def evaluate_criterion(criterion: str, inverse_root: Array, interest: Indices, p
     c_k = C[:, interest] u_k. Working on the root keeps the small eigenvalues accurate.
     """
     rows = inverse_root[interest]
-    _, roots, right = np.linalg.svd(rows[np.argsort(-np.abs(rows).max(axis=1))], full_matrices=False)
+    _, roots, right, _ = dgesvd(rows[(-np.abs(rows).max(axis=1)).argsort()], full_matrices=False)
     value = CRITERIA[criterion](roots**2, power)
     columns = inverse_root @ right.T * roots
     return Smoothed(value.exact, value.smooth, -(columns * value.gradient) @ columns.T, value.gap)

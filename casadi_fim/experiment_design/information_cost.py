@@ -61,7 +61,7 @@ class InformationCost:
 
     def __call__(self, parameters: Array, totals: Array, sharpness: float) -> Smoothed | None:
         sizes = parameter_scale(self.model, parameters, self.scale)
-        scaling = np.outer(sizes, sizes)
+        scaling = sizes[:, None] * sizes
         matrix = (from_triangle(totals, len(sizes)) + self.prior) * scaling
         has_nuisance = len(self.interest) < len(sizes)
         for tolerance in (_NUISANCE_NOISE, RANK_TOLERANCE) if has_nuisance else (RANK_TOLERANCE,):

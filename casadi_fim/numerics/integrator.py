@@ -85,7 +85,7 @@ class Integrator:
 
     def _sizes_seen(self, task: Pass, outcome: Outcome) -> Array:
         peaks = sizes = np.maximum(outcome.highs, -outcome.lows)
-        if not task.schedule.backward:
+        if not task.schedule.backward and task.start.any():
             # What keeps its sign, such as a population, may grow back from its trough, and its error with it.
             troughs = np.where(task.start > 0, outcome.lows, -outcome.highs)
             keeps_sign = (task.start != 0) & (troughs > -1e-5 * peaks)
