@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from casadi_fim.dynamics.expressions import entries
-from casadi_fim.dynamics.model import Model, derived, function_of
+from casadi_fim.dynamics.model import Model, derived, fresh_symbols, function_of
 from casadi_fim.errors import FimError
 
 ALL_ALONG, AT_THE_END, INTEGRAL = "all along", "at the end", "integral"
@@ -53,7 +53,9 @@ def read_limits(model: Model, given: Any, kind: str, name: str) -> list[tuple[Li
 
 
 def collect(model: Model, found: Sequence[tuple[Limit, ca.SX]]) -> Limits:
-    quantities = ca.vertcat(ca.SX(0, 1), *(quantity for _, quantity in found))
+    if not found:
+        return derived(model, "no limits", lambda: Limits((), ca.Function("none", fresh_symbols(model), [ca.SX(0, 1)])))
+    quantities = ca.vertcat(*(quantity for _, quantity in found))
     return Limits(tuple(limit for limit, _ in found), ca.Function("limited", named_symbols(model), [quantities]))
 
 

@@ -200,8 +200,9 @@ def _move_to_bounds(
     model: Model, found: list[tuple[Limit, ca.SX]], low: Array, high: Array
 ) -> list[tuple[Limit, ca.SX]]:
     """A constraint on an input alone goes into `low` or `high`, where it holds exactly. Returns the others."""
-    inputs, others = ca.vertsplit(named_symbols(model)[2]), []
+    others = []
     for limit, quantity in found:
+        inputs = ca.vertsplit(named_symbols(model)[2])
         index = next((i for i, symbol in enumerate(inputs) if ca.is_equal(symbol, quantity)), None)
         if index is None:
             others.append((limit, quantity))

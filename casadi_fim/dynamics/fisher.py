@@ -79,7 +79,9 @@ def parameter_scale(model: Model, values: Array, scale: Any) -> Array:
 
 
 def weight_curve(time_weight: Any, duration: float) -> Curve:
-    curve = as_curve(1.0 if time_weight is None else time_weight, duration, "time_weight")
+    if time_weight is None:
+        return Curve.constant(np.ones(1), duration)
+    curve = as_curve(time_weight, duration, "time_weight")
     values = curve.at(np.r_[curve.breaks.clip(0, duration), np.linspace(0, duration, 200)])
     if curve.channels != 1 or values.max() <= 0 or values.min() < -1e-8 * values.max():
         raise FimError("time_weight must be one number at each time, never negative and not always zero.")

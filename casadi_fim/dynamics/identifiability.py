@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg.lapack import dsyev
 
 from casadi_fim.numerics.arrays import Array, nonzero_sizes
 
@@ -17,7 +18,7 @@ class Identifiability:
 
     def __init__(self, matrix: Array, tolerance: float = RANK_TOLERANCE) -> None:
         self._sizes = nonzero_sizes(np.sqrt(np.abs(matrix.diagonal())))
-        values, vectors = np.linalg.eigh(matrix / (self._sizes[:, None] * self._sizes))
+        values, vectors = _eigenpairs(matrix / (self._sizes[:, None] * self._sizes))
         lost = int(values.searchsorted(tolerance, side="right"))
         self.rank = len(values) - lost
         self._values, self._seen, self._unseen = values[lost:], vectors[:, lost:], vectors[:, :lost]
@@ -55,6 +56,12 @@ class Identifiability:
             others = np.arange(len(rows)) != k
             rows[others] -= np.outer(rows[others, pivot], row)
         return np.where(np.abs(rows) > _LEAST_SHARE, rows, 0.0)
+
+
+def _eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    """A design asks at every step, and for a few parameters NumPy's own checks take longer than LAPACK does."""
+    values, vectors, failed = dsyev(matrix, lower=True)
+    return np.linalg.eigh(matrix) if failed else (values, vectors)
 
 
 def _describe(change: Array, involved: Array, names: Sequence[str], values: Array) -> str:

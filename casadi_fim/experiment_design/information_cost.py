@@ -129,11 +129,12 @@ def information_cost(
 def _prior_matrix(model: Model, prior: Any) -> Array:
     """In the parameters' own units. An `Information` is matched by name, and may cover only some of them."""
     names = model.parameter_names
-    prior = getattr(prior, "information", prior)
+    prior, matrix = getattr(prior, "information", prior), np.zeros((len(names), len(names)))
+    if prior is None:
+        return matrix
     if not isinstance(prior, Information):
-        return symmetric_matrix(0.0 if prior is None else prior, "prior", len(names), definite=False)
+        return symmetric_matrix(prior, "prior", len(names), definite=False)
     indices = [_index(model, name, "prior") for name in prior.parameter_names]
-    matrix = np.zeros((len(names), len(names)))
     matrix[np.ix_(indices, indices)] = prior.matrix / np.outer(prior.scale, prior.scale)
     return symmetric_matrix(matrix, "prior", len(names), definite=False)
 

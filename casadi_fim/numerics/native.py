@@ -76,6 +76,13 @@ def prepare(*kernels: Kernel) -> None:
         build_together([_driver_recipe(), *(kernel.recipe for kernel in kernels)])
 
 
+def _data(array: Array) -> int:
+    """`array.ctypes.data`, in a third of the time where the array allows it."""
+    if array.size and array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return array.ctypes.data
+
+
 def _address(library: ctypes.CDLL, name: str) -> int | None:
     return ctypes.cast(getattr(library, name), ctypes.c_void_p).value
 
@@ -100,18 +107,18 @@ class NativeEngine:
         parts = [task.constants, effort.sizes, schedule.edges, schedule.fences, task.sample_times, *_INTERPOLATION]
         parts += [task.start] * 3
         block = np.concatenate(parts, dtype=float)
-        addresses = accumulate((8 * len(part) for part in parts[:-1]), initial=block.ctypes.data)
+        addresses = accumulate((8 * len(part) for part in parts[:-1]), initial=_data(block))
         y, lows, highs = block[-3 * size :].reshape(3, size)
         used = [curve for curve in task.curves if curve.channels]
         curves = (_Curve * len(used))(
-            *(_Curve(c.breaks.ctypes.data, c.coefficients.ctypes.data, *c.coefficients.shape) for c in used)
+            *(_Curve(_data(c.breaks), _data(c.coefficients), *c.coefficients.shape) for c in used)
         )
         state = _Pass(
             *self._code,
             ctypes.addressof(curves),
             *addresses,
-            jumps=None if jumps is None else jumps.ctypes.data,
-            samples=samples.ctypes.data,
+            jumps=None if jumps is None else _data(jumps),
+            samples=_data(samples),
             tolerance=task.tolerance,
             size=size,
             block_size=self._kernel.blocks[0],
@@ -137,7 +144,7 @@ class NativeEngine:
         most_steps = min(effort.most_steps, _MOST_STORED_BYTES / (8 * len(NODES) * task.stored + 1))
         while True:
             ends, pieces = np.empty(self._batch), np.empty((self._batch, len(NODES), task.stored))
-            state.piece_ends, state.piece_coefficients = ends.ctypes.data, pieces.ctypes.data
+            state.piece_ends, state.piece_coefficients = _data(ends), _data(pieces)
             status = self._driver.pass_advance(ctypes.byref(state), self._batch)
             breaks.append(ends[: state.pieces])
             coefficients.append(pieces[: state.pieces])
