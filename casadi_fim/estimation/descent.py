@@ -42,6 +42,13 @@ class Descent:
 
 
 @dataclass
+class CallbackStopError(Exception):
+    """The callback raised StopIteration at this point."""
+
+    point: Point
+
+
+@dataclass
 class Log:
     """The iterates of all the descents from one start, which share `max_iterations`."""
 
@@ -57,8 +64,11 @@ class Log:
 
     def add(self, point: Point) -> None:
         self.steps.append(FitStep(len(self.steps), point.squares / 2, point.parameters.copy(), self.stage))
-        if self.callback is not None:
-            self.callback(self.steps[-1])
+        try:
+            if self.callback is not None:
+                self.callback(self.steps[-1])
+        except StopIteration:
+            raise CallbackStopError(point) from None
 
     def begin(self, point: Point) -> None:
         if not self.steps:

@@ -1,5 +1,6 @@
 """`estimate`: the front door of fitting."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -11,15 +12,17 @@ import numpy as np
 from casadi_fim.dynamics.fisher import Information
 from casadi_fim.dynamics.model import Model
 from casadi_fim.errors import FimError, IntegrationError
-from casadi_fim.estimation.descent import Descent, FitStep, Log
+from casadi_fim.estimation.descent import CallbackStopError, Descent, FitStep, Log
 from casadi_fim.estimation.diagnosis import diagnose
 from casadi_fim.estimation.fit import Fit
 from casadi_fim.estimation.output_noise import reweighted, with_balanced_outputs
 from casadi_fim.estimation.problem import Problem, checked_problem
 from casadi_fim.estimation.restarts import random_starts, seed_sequence
 from casadi_fim.estimation.search import MAX_ITERATIONS, checked_method, search
+from casadi_fim.estimation.shooting import Shooting
 from casadi_fim.estimation.uncertainty import Uncertainty
 from casadi_fim.numerics.arrays import Array, positive_number, whole_number
+from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 from casadi_fim.numerics.parallel import map_tasks
 from casadi_fim.numerics.progress import progress
 
@@ -78,8 +81,9 @@ def estimate(
         raise IntegrationError(outcomes[0])
     best = min(fits, key=lambda fit: _badness(fit) + 0.01 * (not fit.converged))
     if callback is not None and not is_local:
-        for step in best.history:
-            callback(step)
+        with contextlib.suppress(StopIteration):
+            for step in best.history:
+                callback(step)
     # Under "per_output" each start has weights of its own, so the costs are put on the best one's scale.
     costs = [best.cost * np.exp(_badness(o) - _badness(best)) if isinstance(o, Fit) else np.inf for o in outcomes]
     return replace(best, model=model, recordings=problem.recordings, start_costs=np.array(costs))
@@ -113,12 +117,24 @@ def _fit_from(
 
         log = Log(max_iterations, report)
         try:
-            descent = search(replace(problem, guess=start), method, log, tolerance)
-            if noise == "per_output":
-                descent = reweighted(descent, log, tolerance)
+            descent = _search_until_stopped(replace(problem, guess=start), noise, method, log, tolerance)
         except IntegrationError as error:
             return str(error)
     return _summarise(descent, noise, log)
+
+
+def _search_until_stopped(problem: Problem, noise: str, method: str, log: Log, tolerance: float) -> Descent:
+    try:
+        descent = search(problem, method, log, tolerance)
+        return reweighted(descent, log, tolerance) if noise == "per_output" else descent
+    except CallbackStopError as stop:
+        # The iterate may be of segments or of a beginning only, so it is judged again on the whole record.
+        whole = Shooting(problem)
+        is_whole = stop.point.shooting.size == whole.size
+        point = whole.evaluate(
+            stop.point.unknowns if is_whole else whole.unknowns(stop.point.parameters), TIGHT_TOLERANCE
+        )
+        return Descent(point, f"The callback stopped the fit after {len(log.steps) - 1} iterations.")
 
 
 def _summarise(descent: Descent, noise: str, log: Log) -> Fit:
