@@ -55,7 +55,8 @@ def estimate(
         until a result is convincing. "newton" and "gradient" are the paper's Algorithm 1.
     starts, seed, executor: the guess and `starts` - 1 random starts are tried, in parallel, and the best fit is kept.
     tolerance: stop when the next step would be this many standard errors. max_iterations: for each start.
-    callback: gets each iterate's record; with several starts or an executor, those of the best start, at the end.
+    callback: gets each iterate's record, and may raise StopIteration to end the fit there. With several starts or an
+        executor it gets those of the best start, at the end.
     """
     problem = checked_problem(model, guess, recordings, bounds, fit_initial_state, fixed)
     if not isinstance(noise, str | None) or noise not in (None, "pooled", "per_output"):
