@@ -24,6 +24,7 @@ from casadi_fim.numerics.tables import format_table
 
 HEADER = ["method", "replayed cost", "iterations", "warm", "ratio", "again", "cold", "ratio", "whole", "MB"]
 REPEATING_SECONDS = 10  # A slow method gets fewer repeats.
+MOST_COLLOCATED = 5000  # Extended states times steps. Past this, IPOPT takes minutes.
 
 
 def compare(name: str, methods: list[str], repeats: int, limit: float, folder: Path) -> str:
@@ -84,7 +85,7 @@ def brief(number: float | None) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--problems", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
-    parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
+    parser.add_argument("--methods", nargs="+", choices=list(METHODS), help="all by default, but collocation if large")
     parser.add_argument("--repeats", type=int, default=5, help="of each warm run")
     parser.add_argument("--limit", type=float, default=90, help="seconds after which a baseline stops where it is")
     options = parser.parse_args()
@@ -92,8 +93,10 @@ def main() -> None:
         problem = PROBLEMS[name]()
         states, parameters = len(problem.model.state_names), len(problem.parameters)
         print(f"{name}: {states} states, {parameters} parameters, duration {problem.experiment.duration:g}", flush=True)
+        is_small = states * (1 + parameters) * problem.steps <= MOST_COLLOCATED
+        methods = options.methods or [method for method in METHODS if is_small or method != "collocation"]
         with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
-            print(compare(name, options.methods, options.repeats, options.limit, Path(folder)), end="\n\n", flush=True)
+            print(compare(name, methods, options.repeats, options.limit, Path(folder)), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -54,15 +54,16 @@ def fishing() -> Problem:
     return Problem(model, np.ones(2), start, ca.SX(0), input_bounds=(0.0, 1.0))
 
 
-def chain(masses: int, criterion: str = "A") -> Problem:
-    """Unit masses in a row from a wall, the last one pushed. Each hardening spring's stiffness is unknown."""
-    x, v, k = (ca.SX.sym(name, masses) for name in "xvk")
+def chain(masses: int, criterion: str = "A", unknowns: int | None = None) -> Problem:
+    """Unit masses in a row from a wall, the last one pushed. The hardening springs' stiffnesses are unknown."""
+    x, v, k = ca.SX.sym("x", masses), ca.SX.sym("v", masses), ca.SX.sym("k", unknowns or masses)
+    values, known = np.split(np.linspace(30, 20, masses), [k.numel()])
     force, stretch = ca.SX.sym("force"), ca.diff(ca.vertcat(0, x))
-    tension = k * stretch + stretch**3
+    tension = ca.vertcat(k, known) * stretch + stretch**3
     dynamics = [v, ca.diff(ca.vertcat(tension, force)) - 0.2 * v]
     model = cf.Model(states=[x, v], inputs=force, parameters=k, dynamics=dynamics, outputs=x, noise_covariance=1e-4)
     start = cf.Experiment(initial_state=np.zeros(2 * masses), duration=10.0, input=lambda t: 0.5 * np.sin(t))
-    return Problem(model, np.linspace(30, 20, masses), start, 0.01 * force**2, criterion=criterion)
+    return Problem(model, values, start, 0.01 * force**2, criterion=criterion)
 
 
 PROBLEMS: dict[str, Callable[[], Problem]] = {
@@ -71,5 +72,6 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "bounded": fishing,
     "long-cart": partial(cart, 10),
     **{f"chain-{masses}": partial(chain, masses) for masses in (2, 5, 10, 20)},
+    "chain-20-few": partial(chain, 20, unknowns=5),
     "chain-20-E": partial(chain, 20, "E"),
 }

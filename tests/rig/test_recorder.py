@@ -63,7 +63,7 @@ def test_a_run_is_never_overwritten(tmp_path):
 def test_the_cart_shows_the_delay_despite_an_offset_a_scale_and_outliers(tmp_path, delay):
     carts = 0.3 + 1.02 * travel(FRAMES - delay) + np.random.default_rng(1).normal(0, 4e-4, len(FRAMES))
     carts[[20, 21, 60]] += 0.02
-    recording = read_run(record(tmp_path, carts), MODEL)
+    recording, _ = read_run(record(tmp_path, carts), MODEL)
     np.testing.assert_allclose(recording.experiment.sample_times, recording.measurements[:, 0] - delay, atol=1.5e-3)
 
 
@@ -72,13 +72,13 @@ def test_the_cart_shows_the_delay_despite_an_offset_a_scale_and_outliers(tmp_pat
     [(-travel(FRAMES), "opposite way"), (0 * FRAMES, "did not move"), (travel(np.minimum(FRAMES, 1.5)), "rebooted")],
 )
 def test_a_robot_that_did_not_follow_its_commands_is_noticed(tmp_path, carts, cause):
-    delay, (notice,) = check_cart(record(tmp_path, carts))
+    delay, (notice,), _ = check_cart(record(tmp_path, carts))
     assert delay is None and cause in notice
 
 
 def test_with_no_cart_positions_the_times_stay_and_a_warning_says_so(tmp_path):
     with pytest.warns(cf.FimWarning, match="camera's delay"):
-        recording = read_run(record(tmp_path, np.nan * FRAMES), MODEL)
+        recording, _ = read_run(record(tmp_path, np.nan * FRAMES), MODEL)
     np.testing.assert_allclose(recording.experiment.sample_times, FRAMES, atol=1e-6)
 
 
@@ -87,7 +87,7 @@ def test_a_cart_at_rest_shows_no_delay_and_a_frame_may_fall_on_a_change_of_accel
         for k in range(30):
             recorder.add_command(k / 50, 0)
             recorder.add_frame(frame_of(None, k / 50 + 0.01, k), Measurement(0.001 * (k % 2), 0, 0))
-    assert check_cart(recorder.run.path) == (None, [])
+    assert check_cart(recorder.run.path) == (None, [], 0)
     assert len(read(recorder.run.path)[0]) == 30
 
 

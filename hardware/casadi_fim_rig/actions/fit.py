@@ -1,5 +1,7 @@
 """From a recorded run to estimates."""
 
+import dataclasses
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -21,16 +23,27 @@ def fit(
     `pendulum` is the paper's by default, and `guess` its parameters. The folder `out` gets the table and the plots.
     """
     pendulum = pendulum or CartPendulum()
-    result = cf.estimate(
-        pendulum.model,
-        pendulum.parameters if guess is None else guess,
-        read_run(run, pendulum.model),
-        bounds=(0, np.inf),
-        noise="per_output",
-    )
+    recording, later = read_run(run, pendulum.model)
+    estimate = functools.partial(cf.estimate, pendulum.model, bounds=(0, np.inf), noise="per_output")
+    result = estimate(pendulum.parameters if guess is None else guess, recording)
+    if later is not None:
+        result = _widened(result, estimate(result.parameters, later, method="single_shooting").parameters)
     if out is not None:
         _report(result, as_path(out))
     return result
+
+
+def _widened(result: cf.Fit, moved: np.ndarray) -> cf.Fit:
+    """With one more independent error, whose standard deviation takes the estimate to `moved`."""
+    shift, known = moved - result.parameters, result.information
+    pull = known.matrix @ shift
+    lessened = known.matrix - np.outer(pull, pull) / (1 + shift @ pull)
+    return dataclasses.replace(
+        result,
+        covariance=result.covariance + np.outer(shift, shift),
+        robust_covariance=result.robust_covariance + np.outer(shift, shift),
+        information=cf.Information(lessened, known.parameter_names, known.parameters, known.scale),
+    )
 
 
 def _report(result: cf.Fit, folder: Path) -> None:

@@ -20,10 +20,14 @@ _FEWEST_FRAMES = 10
 
 
 class CartCheck(NamedTuple):
-    """`delay` is how long the frames lag the commands, in s, or None where the run does not show it."""
+    """`delay` is how long the frames lag the commands, in s, or None where the run does not show it.
+
+    `doubt` is its standard error.
+    """
 
     delay: float | None
     notices: list[str]
+    doubt: float = 0.0
 
 
 def check_cart(path: Path) -> CartCheck:
@@ -33,9 +37,9 @@ def check_cart(path: Path) -> CartCheck:
     times, moved = table["time"][seen], table["cart"][seen]
     known = np.isfinite(table["acceleration"])
     travel = _travel(table["time"][known], table["acceleration"][known])
-    delay = _delay(travel, times, moved)
+    delay, doubt = _delay(travel, times, moved)
     notices = _stray_notices(travel(times - (delay or 0)), moved)
-    return CartCheck(None if notices else delay, notices)
+    return CartCheck(None, notices) if notices else CartCheck(delay, [], doubt)
 
 
 def _travel(times: np.ndarray, accelerations: np.ndarray) -> PPoly:
@@ -44,7 +48,7 @@ def _travel(times: np.ndarray, accelerations: np.ndarray) -> PPoly:
     return PPoly([np.concatenate([[0], accelerations[:-1], [0]])], breaks).antiderivative(2)
 
 
-def _delay(travel: PPoly, times: np.ndarray, moved: np.ndarray) -> float | None:
+def _delay(travel: PPoly, times: np.ndarray, moved: np.ndarray) -> tuple[float | None, float]:
     """From moved = offset + scale x travel(t - delay). The scale takes up the wheels' size and the camera's."""
 
     def misfit(unknowns: np.ndarray) -> np.ndarray:
@@ -56,7 +60,7 @@ def _delay(travel: PPoly, times: np.ndarray, moved: np.ndarray) -> float | None:
     # Only the part of the delay's effect that the offset and the scale cannot mimic says anything about it.
     leverage = abs(np.linalg.qr(solution.jac).R[2, 2])
     scatter = np.sqrt(2 * solution.cost / (len(times) - 3))
-    return float(solution.x[2]) if scatter < _LARGEST_DOUBT * leverage else None
+    return (float(solution.x[2]), scatter / leverage) if scatter < _LARGEST_DOUBT * leverage else (None, 0.0)
 
 
 def _stray_notices(told: np.ndarray, moved: np.ndarray) -> list[str]:

@@ -19,22 +19,23 @@ def table_path(run: FilePath) -> Path:
     return path
 
 
-def read_run(run: FilePath, model: cf.Model) -> cf.Recording:
+def read_run(run: FilePath, model: cf.Model) -> tuple[cf.Recording, cf.Recording | None]:
     """The angles in a run that began at rest, with their times corrected for the delay that the cart shows.
 
-    The radio, the motors and the camera each add to that delay, and a fit takes it for a change of mass.
+    The radio, the motors and the camera each add to that delay, and a fit takes it for a change of mass. So the second
+    recording, if the delay is known, has it one standard error longer.
     """
     path = table_path(run)
     rest = np.zeros(len(model.state_names))
     recorded = cf.read_recording(path, model, initial_state=rest)
-    delay, notices = check_cart(path)
+    delay, notices, doubt = check_cart(path)
     if delay is None and not notices:
         notices = [f"{path} shows too little of the cart's motion to correct for the camera's delay"]
     notify(notices)
-    experiment = recorded.experiment
-    times = np.asarray(experiment.sample_times) - (delay or 0)
-    kept = np.isfinite(recorded.measurements).any(axis=1) & (times >= 0) & (times <= experiment.duration)
-    corrected = cf.Experiment(
-        initial_state=rest, duration=experiment.duration, input=experiment.input, sample_times=times[kept]
-    )
-    return cf.Recording(corrected, recorded.measurements[kept])
+    return _earlier(recorded, delay or 0), _earlier(recorded, (delay or 0) + doubt) if doubt else None
+
+
+def _earlier(recorded: cf.Recording, delay: float) -> cf.Recording:
+    times = recorded.times - delay
+    kept = np.isfinite(recorded.measurements).any(axis=1) & (times >= 0) & (times <= recorded.experiment.duration)
+    return cf.Recording(recorded.experiment.with_sample_times(times[kept]), recorded.measurements[kept])
