@@ -33,10 +33,10 @@ def run(arguments: argparse.Namespace) -> None:
     trials, seed = whole_number(arguments.trials, "--trials", 2), whole_number(arguments.seed, "--seed", 0)
     write_atomically(folder / "tables.txt", "")  # Finds a folder that cannot be written before the work, not after.
     study = run_study(trials, seed)
-    print(text := tables(study))
+    text = tables(study)
     write_atomically(folder / "tables.txt", text + "\n")
     write_csv(folder / "input.csv", study.best.trajectory.input, rate=_ROWS_PER_SECOND)
     write_csv(folder / "initial_input.csv", study.best.initial_trajectory.input, rate=_ROWS_PER_SECOND)
     save(study.best, folder / "design.json")
     figures = draw(study, folder)
-    print(f"\nWrote input.csv, initial_input.csv, design.json, tables.txt and {figures} figures to {folder}")
+    print(f"{text}\n\nWrote input.csv, initial_input.csv, design.json, tables.txt and {figures} figures to {folder}")
