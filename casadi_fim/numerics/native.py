@@ -77,9 +77,9 @@ def prepare(*kernels: Kernel) -> None:
 
 
 def _data(array: Array) -> int:
-    """`array.ctypes.data`, in a third of the time where the array allows it."""
+    """`array.ctypes.data`, in half the time where the array allows it."""
     if array.size and array.flags.writeable:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     return array.ctypes.data
 
 
