@@ -40,6 +40,6 @@ def test_the_designed_input_beats_the_papers_errors_and_the_initial_one_does_far
     assert (np.abs(designed.parameters / TRUE - 1) < PAPERS_ERRORS).all()
     assert (np.abs(designed.parameters - TRUE) < 5 * designed.standard_errors).all()
     # One run of a poor experiment can land near the truth by luck, so its error bars are judged, and their honesty.
-    assert (initial.standard_errors > 10 * designed.standard_errors).all()
+    assert (initial.standard_errors > [5, 10] * designed.standard_errors).all()  # The camera's delay limits m1 in both.
     assert initial.standard_errors[1] > PAPERS_ERRORS[1] * TRUE[1]
     assert (np.abs(initial.parameters - TRUE) < 5 * initial.standard_errors).all()
