@@ -65,7 +65,7 @@ class Descent:
             tolerance, margin = self._tolerance.at(iterations), self._tolerance.margin(iterations)
             penalty.measure(motions)
             breach = penalty.worst_breaches(motions).max(initial=0.0)
-            is_met = breach <= 1 and penalty.slack_cost(motions) <= margin * score.unit
+            is_met = breach <= 1 and penalty.slack_cost(motions) <= margin * search.merit.unit(score.cost)
             sharpened = search.merit.sharpen(score.cost, margin)
             if is_met and not sharpened:
                 if looseness <= tolerance:
@@ -74,43 +74,45 @@ class Descent:
                 continue
             shortfalls.append((breach, score.cost.magnitude))
             if not is_met:
-                penalty.update(motions, score.unit)
+                penalty.update(motions, search.merit.unit(score.cost))
             looseness *= _STAGE_TIGHTENING
             search.rescore(loosen_to=max(looseness, tolerance) / 1000)
         return Stop(False, "The constraints' multipliers did not settle.")
 
     def descend(self, looseness: float) -> float:
-        """Algorithm 2, with a relative stopping rule. Returns the last |DJ.zeta|, relative to the cost."""
-        search = self.search
-        decreases: deque[float] = deque([np.inf], maxlen=_WINDOW)
+        """Algorithm 2, with a relative stopping rule. Returns the least recent |DJ.zeta|, relative to the cost."""
+        search, slopes, decreases = self.search, deque[float](maxlen=_WINDOW), deque([np.inf], maxlen=_WINDOW)
         while True:
-            tolerance = max(looseness, self._tolerance.at(len(self._history.steps)))
-            zeta, step, unit = self._zeta(), self._direction.first_step, search.point.score.unit
-            slope = step * float(np.vdot(search.gradient.coefficients, zeta)) / unit
+            tolerance, unit = max(looseness, self._tolerance.at(len(self._history.steps))), search.point.score.unit
+            zeta = self._direction(search.space, search.point, search.gradient.coefficients)
+            step = self._direction.first_step
+            slope = -step * float(np.vdot(search.gradient.coefficients, zeta)) / unit
+            slopes.append(slope)
 
-            is_flat = -slope <= (tolerance if sum(decreases) <= _WINDOW * tolerance else 1e-3 * tolerance)
+            is_flat = slope <= tolerance * (1 if sum(decreases) <= _WINDOW * tolerance else 1e-3 * self._cost_share())
             if (is_flat or self._refiner.holds_back(search)) and self._refine(tolerance):
                 decreases.append(np.inf)
                 continue
             if is_flat:
-                return -slope
-            if -slope < 30 * search.accuracy and search.accuracy > tolerance / 90 and search.tighten():
+                return slope
+            if slope < 30 * search.accuracy and search.accuracy > tolerance / 90 and search.tighten():
                 continue
 
-            trial = armijo(functools.partial(search.attempt, zeta), step, search.accuracy * unit)
+            trial = armijo(functools.partial(search.attempt, zeta), step, search.accuracy * unit * self._cost_share())
             if trial is not None:
-                self._accept(trial, slope)
+                self._accept(trial, -slope)
                 decreases.append(-trial.change / unit)
-            elif not (-slope > tolerance and self._recover(slope)) and not self._refine(tolerance):
-                return -slope
+            elif not (slope > tolerance and self._recover(slope)) and not self._refine(tolerance):
+                return min(slopes)
 
-    def _zeta(self) -> Array:
-        return self._direction(self.search.space, self.search.point, self.search.gradient.coefficients)
+    def _cost_share(self) -> float:
+        """Of the merit's unit. A step that is nothing beside a large penalty may still be all that a stage can do."""
+        return self.search.merit.unit(self.search.point.score.cost) / self.search.point.score.unit
 
     def _recover(self, slope: float) -> bool:
         """Remove the likeliest reason for a failed line search, if there is one left."""
         search = self.search
-        is_near_noise = -slope < 1e3 * search.accuracy
+        is_near_noise = slope < 1e3 * search.accuracy
         return (
             (is_near_noise and search.tighten())
             or self._direction.forget()

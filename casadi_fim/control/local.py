@@ -15,6 +15,7 @@ from casadi_fim.control.problem import Problem
 from casadi_fim.control.projection import Motion, Projector
 from casadi_fim.control.quasi_newton import QuasiNewton
 from casadi_fim.control.regulator import regulate
+from casadi_fim.control.restoration import restored_motion
 from casadi_fim.control.riccati_direction import RiccatiDirection
 from casadi_fim.control.search import Search
 from casadi_fim.control.starts import first_mesh, input_sizes
@@ -46,6 +47,9 @@ def solve_from(
     with progress("Optimising") as display:
         history = History(settings.max_iterations, callback, display)
         search = _first_search(problem, motion, settings, project)
+        if (restored := restored_motion(search)) is not None:
+            with contextlib.suppress(IntegrationError):
+                search = _first_search(problem, restored, settings, None)
         may_switch = problem.allows_feedback and search.space.feedback is None
         stop = _descend(search, settings, history, _UNSTABLE if may_switch else np.inf)
         second = _second_search(problem, search, stop)

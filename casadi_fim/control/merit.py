@@ -30,7 +30,7 @@ class Cost:
 @dataclass(frozen=True)
 class Score:
     value: float
-    unit: float  # The change in `value` that amounts to the whole cost, for relative tests.
+    unit: float  # For relative tests: the change in `value` that amounts to the whole cost and penalty.
     cost: Cost
     weights: list[Weights]
     violation: float
@@ -73,7 +73,7 @@ class Merit:
         self._sharpness, self._blur = FIRST_SHARPNESS, np.inf
         self._logarithmic = problem.accumulated is not None and _is_positive(cost)
         self._least_unit = _NEGLIGIBLE_COST * cost.magnitude
-        self.penalty = Penalty(problem, motions, self._unit(cost), breaks)
+        self.penalty = Penalty(problem, motions, self.unit(cost), breaks)
 
     def __call__(self, motions: list[Motion]) -> Score | None:
         cost = evaluate_cost(self._problem, motions, self._sharpness, self._blur)
@@ -89,7 +89,7 @@ class Merit:
                 cost.total.gradient, cost.accumulated, charge.limited, charge.forcing, strict=True
             )
         ]
-        return Score(value + charge.value, self._unit(cost), cost, weights, charge.violation)
+        return Score(value + charge.value, self.unit(cost) + abs(charge.value), cost, weights, charge.violation)
 
     def leave_logarithm(self, cost: Cost) -> bool:
         """Returns whether the merit changed, which it does once negative terms begin to tell."""
@@ -107,7 +107,8 @@ class Merit:
         self._blur = cost.magnitude / self._sharpness
         return True
 
-    def _unit(self, cost: Cost) -> float:
+    def unit(self, cost: Cost) -> float:
+        """The change in the merit that amounts to the whole cost."""
         return 1.0 if self._logarithmic else max(cost.magnitude, self._least_unit) or 1.0
 
 

@@ -17,6 +17,7 @@ class Refiner:
 
     def __init__(self) -> None:
         self._rate: float | None = None
+        self._barren = 0  # Refinements in a row that paid next to nothing.
         self._pending: tuple[float, float] | None = None  # The merit and the missed square at the last refinement.
 
     def holds_back(self, search: Search) -> bool:
@@ -32,6 +33,9 @@ class Refiner:
         if self._pending is not None:
             value, square = self._pending
             self._rate, self._pending = max(value - search.point.score.value, 0.0) / square, None
+            self._barren = (
+                self._barren + 1 if self._rate * square < 100 * search.accuracy * search.point.score.unit else 0
+            )
 
     def proposal(self, search: Search, least_gain: float) -> Basis | None:
         """A finer basis, if that is likely to lower the merit by `least_gain`."""
@@ -42,8 +46,8 @@ class Refiner:
         squares = _finer_squares(search, _missed_gradient(search))
         growth = max((np.abs(search.point.coefficients) / space.sizes).max(), 1.0)
         guess = _FIRST_RATE * growth**2 / search.point.score.unit
-        # A refinement that paid nothing may have come too early, so it does not rule out the next.
-        rate = guess if self._rate is None else max(self._rate, 1e-3 * guess)
+        # One refinement that paid nothing may have come too early, so it does not rule out the next.
+        rate = guess if self._rate is None else max(self._rate, 1e-3 * guess * (self._barren < 2))
         is_noticeable = squares.sum() > _LEAST_SHARE * _finer_squares(search, search.gradient.finer).sum()
         if rate * squares.sum() <= least_gain or not is_noticeable:
             return None

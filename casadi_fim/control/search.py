@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from casadi_fim.control.adjoint import Adjoint, Quadrature
+from casadi_fim.control.adjoint import Adjoint, Gradient, Quadrature, Weights
 from casadi_fim.control.basis import Basis
 from casadi_fim.control.iterate import Iterate, Space
 from casadi_fim.control.line_search import Trial
@@ -48,10 +48,12 @@ class Search:
         return Trial(step, Iterate(coefficients, motions, score), score.value - self.point.score.value, predicted)
 
     def move_to(self, point: Iterate) -> None:
+        self.gradient, self.point = self.gradient_of(point, point.score.weights), point
+
+    def gradient_of(self, point: Iterate, weights: list[Weights]) -> Gradient:
         # An error in the gradient leaves only its square in the cost, so the adjoint can be looser.
         tolerance = min(100 * self.accuracy, _LOOSEST_ADJOINT)
-        self.gradient = self._adjoint(point.motions, point.score.weights, self.quadrature, self._schedule, tolerance)
-        self.point = point
+        return self._adjoint(point.motions, weights, self.quadrature, self._schedule, tolerance)
 
     def rescore(self, loosen_to: float = 0.0) -> None:
         """After a change in the merit. An accuracy that one hard step called for need not outlast it."""

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from casadi_fim.control.history import Stop
 
 DEFAULT_TOLERANCE = 1e-6
@@ -40,8 +42,14 @@ def verdict(remaining: float, tolerance: float) -> Stop:
 
 
 def is_stuck(shortfalls: list[tuple[float, float]]) -> bool:
-    """Whether stiffer and stiffer penalties have moved neither the worst breach nor the cost, given both by stage."""
+    """Whether ever stiffer penalties no longer move the worst breach, given it and the cost for each stage.
+
+    A penalty that is merely too weak hardly moves it either, but then each stage achieves several times as much as the
+    last, and at a far higher cost.
+    """
     if len(shortfalls) < 5:
         return False
     breaches, costs = zip(*shortfalls[-5:], strict=True)
-    return min(breaches) > max(1.0, 0.97 * max(breaches)) and costs[-1] <= 1.2 * costs[0]
+    gains = -np.diff(breaches)
+    is_gathering_pace = gains[-1] > 3 * gains[-2] > 9 * gains[-3] > 0 or costs[-1] > 10 * costs[-2]
+    return min(breaches) > max(1.0, 0.97 * max(breaches)) and not is_gathering_pace

@@ -13,11 +13,11 @@ x, v, u = SYSTEM.x, SYSTEM.v, SYSTEM.u
 TIMES = dense(1)
 
 
-def solve(initial_state=(0, 0), input=None, **options):
+def solve(initial_state=(0, 0), input=None, size=1.0, **options):
     start = cf.Experiment(initial_state=initial_state, duration=1, input=input)
     best = cf.optimize(SYSTEM.model, [], start, **options)
     assert best.converged
-    return best, replay(SYSTEM.model, [], best.experiment).state(TIMES)
+    return best, replay(SYSTEM.model, [], best.experiment, atol=1e-12 * size).state(TIMES)
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "gradient"])
@@ -83,9 +83,11 @@ def test_a_path_constraint_holds_between_the_steps_of_a_held_input():
     assert states[:, 0].max() <= 0.0123 * 1.001
 
 
-@pytest.mark.parametrize("size", [1e-6, 1e6])
+@pytest.mark.parametrize("size", [1e-9, 1e-6, 1e6, 1e9])
 def test_constraints_do_not_depend_on_units(size):
-    best, states = solve(running_cost=u**2 / 2, final_constraints=[x == size, v == 0], constraints=[v <= 2 * size])
+    best, states = solve(
+        size=size, running_cost=u**2 / 2, final_constraints=[x == size, v == 0], constraints=[v <= 2 * size]
+    )
     assert best.cost == pytest.approx(6 * size**2, rel=5e-4)
     np.testing.assert_allclose(states[-1] / size, [1, 0], atol=1e-4)
 
@@ -95,13 +97,14 @@ def test_constraints_do_not_depend_on_units(size):
     [
         ({"input_bounds": (-1, 1), "final_constraints": [x == 2, v <= 9]}, "x == 2 at the end cannot be met.* 0.5"),
         ({"constraints": [v <= 0.1], "final_constraints": [x >= 1]}, "(v <= 0.1|x >= 1).* cannot be met"),
+        ({"constraints": [v <= 0.1, v >= 0.2]}, "v >= 0.2 all along cannot be met"),
         ({"constraints": [x >= 1]}, "x >= 1 all along cannot be met"),
         ({"input_bounds": (1, 2), "integral_constraints": [u**2 <= 0.5]}, "integral of .* cannot be met"),
     ],
 )
 def test_an_infeasible_problem_names_the_constraint(options, named):
     with pytest.raises(cf.FimError, match=named) as error:
-        solve(running_cost=u**2, **options)
+        solve(running_cost=u**2, max_iterations=400, **options)
     assert "v <= 9" not in str(error.value)
 
 
