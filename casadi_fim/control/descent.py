@@ -18,7 +18,6 @@ from casadi_fim.numerics.arrays import Array
 
 _FIRST_LOOSENESS = 1e-3  # The tolerance of the first stage, which only has to get the multipliers started.
 _STAGE_TIGHTENING = 0.25
-_WINDOW = 5  # The steps that all have to be small for a descent to end.
 _MESH_MARGIN = 10  # A refinement takes several steps, so it has to promise that many times the tolerance.
 _MOST_STAGES = 80
 _RUNAWAY = 1e12
@@ -31,6 +30,7 @@ class UnstableError(Exception):
 
 class DirectionRule(Protocol):
     first_step: float
+    window: int  # The steps that have to be small for a descent to end.
 
     def __call__(self, space: Space, point: Iterate, gradient: Array) -> Array: ...
 
@@ -81,7 +81,8 @@ class Descent:
 
     def descend(self, looseness: float) -> float:
         """Algorithm 2, with a relative stopping rule. Returns the least recent |DJ.zeta|, relative to the cost."""
-        search, slopes, decreases = self.search, deque[float](maxlen=_WINDOW), deque([np.inf], maxlen=_WINDOW)
+        search, window = self.search, self._direction.window
+        slopes, decreases = deque[float](maxlen=window), deque([np.inf], maxlen=window)
         while True:
             tolerance, unit = max(looseness, self._tolerance.at(len(self._history.steps))), search.point.score.unit
             zeta = self._direction(search.space, search.point, search.gradient.coefficients)
@@ -89,7 +90,7 @@ class Descent:
             slope = -step * float(np.vdot(search.gradient.coefficients, zeta)) / unit
             slopes.append(slope)
 
-            is_flat = slope <= tolerance * (1 if sum(decreases) <= _WINDOW * tolerance else 1e-3 * self._cost_share())
+            is_flat = slope <= tolerance * (1 if sum(decreases) <= window * tolerance else 1e-3 * self._cost_share())
             if (is_flat or self._refiner.holds_back(search)) and self._refine(tolerance):
                 decreases.append(np.inf)
                 continue

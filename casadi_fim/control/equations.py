@@ -46,7 +46,7 @@ class Equations:
 
     def once(self, key: Hashable, build: Callable[[], Any]) -> Any:
         if key not in self._built:
-            self._built[key] = build()
+            self._built.setdefault(key, build())
         return self._built[key]
 
     def symbols(self) -> list[ca.SX]:

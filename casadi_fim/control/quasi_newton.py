@@ -19,7 +19,7 @@ _IDENTITY, _BELOW_DIAGONAL = np.eye(_PAIRS), np.tri(_PAIRS, k=-1)
 
 
 class QuasiNewton:
-    first_step = 1.0
+    first_step, window = 1.0, 5
 
     def __init__(self) -> None:
         self._steps: list[Array] = []

@@ -20,6 +20,7 @@ from casadi_fim.numerics.arrays import Array, symmetric_matrix
 from casadi_fim.numerics.curve import Curve
 
 _MOST_STATES = 80
+_MOST_PROMISE = 10.0
 
 
 def checked_weights(problem: Problem, given: Any) -> tuple[Array, Array] | None:
@@ -40,6 +41,8 @@ def checked_weights(problem: Problem, given: Any) -> tuple[Array, Array] | None:
 
 
 class RiccatiDirection:
+    window = 25  # Steepest descent lingers at a saddle before it slides off.
+
     def __init__(self, problem: Problem, weights: tuple[Array, Array] | None) -> None:
         self._problem, self._weights = problem, weights
         self._riccati: Riccati = problem.equations.once("riccati", self._build)
@@ -75,7 +78,11 @@ class RiccatiDirection:
                 return v(times)
             return v(times) + np.einsum("tij,tj->ti", space.feedback.gain_at(times), z.at(times)[:, : problem.states])
 
-        return basis.fit(feedforward_change, z.breaks[::2]) * free
+        zeta = basis.fit(feedforward_change, z.breaks[::2]) * free
+        # Far from the optimum a unit step promises millions of times the cost, and would land anywhere.
+        promise = abs(float(np.vdot(gradient, zeta))) / point.score.unit
+        self.first_step = min(self.first_step, _MOST_PROMISE / (promise or 1.0))
+        return zeta
 
     def _cost_weights(self, space: Space, point: Iterate) -> tuple[Array, Array]:
         motion = point.motions[0]

@@ -129,7 +129,7 @@ def fresh_symbols(model: Model) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX]:
 def derived(model: Model, key: Hashable, build: Callable[[], Derived]) -> Derived:
     """What `build` derives from the model's equations, kept for as long as the model lives."""
     if key not in model._derived:
-        model._derived[key] = build()
+        model._derived.setdefault(key, build())  # If two threads race, both get the first one's.
     return model._derived[key]
 
 

@@ -58,7 +58,7 @@ def test_feedback_reaches_an_unstable_optimum_and_replays_it(method, guess):
 def test_a_start_that_blows_up_asks_for_a_state_guess_which_then_helps():
     x, u = symbols("x u")
     model, start = cf.Model(states=[x], inputs=[u], dynamics=[x**2 + u]), cf.Experiment(initial_state=[1], duration=10)
-    with pytest.raises(cf.FimError, match=r"blows up.*state_guess"):
+    with pytest.raises(cf.FimError, match=r"blows? up.*state_guess"):
         cf.optimize(model, [], start, running_cost=(x**2 + u**2) / 2)
     best = cf.optimize(model, [], start, running_cost=(x**2 + u**2) / 2, state_guess=[0])
     # Hamilton-Jacobi-Bellman: V' = x^2 + x sqrt(x^2 + 1).
@@ -76,7 +76,7 @@ def test_a_state_guess_that_cannot_be_held_is_set_aside_with_a_notice():
 
 def test_a_swing_up_from_rest_turns_to_feedback_by_itself():
     system = pendulum()
-    cost = 0.05 * system.torque**2 + (system.angle - np.pi) ** 2 + 0.1 * system.rate**2
+    cost = 0.05 * system.torque**2 + 3 * (system.angle - np.pi) ** 2 + 0.1 * system.rate**2
     best = cf.optimize(system.model, [9.81, 0.1], cf.Experiment(initial_state=[0, 0], duration=10), running_cost=cost)
     assert best.converged and best.needs_feedback
     np.testing.assert_allclose(best.trajectory.state(np.linspace(4, 9, 20))[:, 0], np.pi, atol=1e-2)

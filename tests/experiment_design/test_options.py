@@ -151,6 +151,14 @@ def test_starts_give_one_result_for_a_seed_on_any_workers():
         assert costs(seed=4) == costs(seed=4, executor=threads) == costs(seed=4, executor=processes) != costs(seed=5)
 
 
+def test_threads_can_design_on_one_new_model():
+    system = pendulum()
+    options = {"running_cost": 0.01 * system.torque**2, "constraints": [system.angle <= 0.3]}
+    with ThreadPoolExecutor(4) as threads:
+        costs = set(threads.map(lambda _: cf.design(system.model, system.p, system.start, **options).cost, range(4)))
+    assert costs == {cf.design(system.model, system.p, system.start, **options).cost}
+
+
 def test_a_design_can_be_sent_to_another_process():
     best = design()
     copy = pickle.loads(pickle.dumps(best))

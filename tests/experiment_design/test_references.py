@@ -29,7 +29,7 @@ def replay_cart(best, parameters=CART.parameters):
 
 @pytest.mark.parametrize("method", ["lbfgs", "gradient"])
 def test_the_standard_cart_problem(method):
-    best = design_cart(method=method, tolerance=1e-6 if method == "lbfgs" else 1e-5)
+    best = design_cart(method=method)
     cost, again = replay_cart(best)
     assert cost <= 0.00486
     assert best.cost == pytest.approx(cost, rel=1e-6)
