@@ -21,7 +21,8 @@ _STAGE_TIGHTENING = 0.25
 _MESH_MARGIN = 10  # A refinement takes several steps, so it has to promise that many times the tolerance.
 _MOST_STAGES = 80
 _RUNAWAY = 1e12
-_STABILITY_CHECKS = 60  # Iterations apart.
+_STABILITY_CHECKS = 20  # Iterations apart.
+_SUSPICIOUS_STEP = 1e-3
 
 
 class UnstableError(Exception):
@@ -42,7 +43,7 @@ class DirectionRule(Protocol):
 
 
 class Descent:
-    """A slow open-loop descent raises UnstableError once its motion amplifies errors more than `most_growth`."""
+    """An open-loop descent raises UnstableError once its motion amplifies errors more than `most_growth`."""
 
     def __init__(
         self, search: Search, direction: DirectionRule, history: History, tolerance: Tolerance, most_growth: float
@@ -133,8 +134,12 @@ class Descent:
         if search.merit.leave_logarithm(trial.point.score.cost):
             self._direction.forget()
             search.rescore()
-        is_due = self._most_growth < np.inf and len(self._history.steps) % _STABILITY_CHECKS == 0
-        if is_due and amplifies(search.problem, trial.point.motions[0], self._most_growth):
+        is_due = len(self._history.steps) % _STABILITY_CHECKS == 0 or trial.step < _SUSPICIOUS_STEP
+        if (
+            is_due
+            and self._most_growth < np.inf
+            and amplifies(search.problem, trial.point.motions[0], self._most_growth)
+        ):
             raise UnstableError
         if search.has_drifted():
             self._direction.forget()

@@ -37,7 +37,7 @@ def first_motion(problem: Problem, state_guess: Any, project: Projector) -> Cand
     if state_guess is not None:
         notice = "Feedback could not hold the system to state_guess, so the search starts from the input alone."
         warnings.warn(notice, FimWarning, stacklevel=4)
-    elif problem.allows_feedback and amplifies(problem, initial.motions[0], UNREPLAYABLE):
+    elif problem.allows_feedback and amplifies(problem, initial.motions[0], UNREPLAYABLE, relative=False):
         still = Curve.constant(problem.scenarios[0].start[: problem.states], problem.duration)
         held = _project_guess(problem, still, given)  # Holding still may be far better than running away.
         return held if held is not None and held.value < initial.value else initial

@@ -11,7 +11,7 @@ from scipy.linalg import expm
 from casadi_fim.control.problem import Problem
 from casadi_fim.control.projection import Motion
 from casadi_fim.dynamics.model import derived, fresh_symbols
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.arrays import Array, nonzero_sizes
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.curve import Curve
 
@@ -26,25 +26,34 @@ def highest_frequency(problem: Problem, motion: Motion) -> float:
     return float(frequencies[len(frequencies) // 2])
 
 
-def amplifies(problem: Problem, motion: Motion, factor: float) -> bool:
-    """Whether a small error in the state can grow by that factor when the input is replayed open loop."""
+def amplifies(problem: Problem, motion: Motion, factor: float, *, relative: bool = True) -> bool:
+    """Whether a small error in the state can grow by that factor when the input is replayed open loop.
+
+    If `relative`, it has to outgrow the state too: a culture that multiplies from a few cells is no harder to replay.
+    """
     quick_estimate = problem.duration * _eigenvalues(problem, motion).real.max(axis=1).clip(0).mean()
     if quick_estimate < np.log(factor) / 2:
         return False
     breaks = motion.state.breaks
     edges = np.union1d(breaks[:: 1 + len(breaks) // _MOST_CELLS], breaks[-1:])
+    reached = np.maximum.accumulate(np.abs(motion.state.at(edges)[:, : problem.states]))
+    sizes = nonzero_sizes(np.where(reached[0] > 0, reached, reached[-1]))
     with np.errstate(all="ignore"):
         cells = expm(_jacobians(problem, motion, (edges[:-1] + edges[1:]) / 2) * np.diff(edges)[:, None, None])
-        for order in (cells, cells[::-1].transpose(0, 2, 1)):  # From the start to any time; from any time to the end.
-            transition = np.eye(problem.states)
-            for index, cell in enumerate(order):
-                transition = cell @ transition
-                is_due = (len(cells) - 1 - index) % 10 == 0
-                # The spectral radius, unlike a norm, does not depend on the states' units.
-                if not np.isfinite(transition).all() or (
-                    is_due and np.abs(np.linalg.eigvals(transition)).max() > factor
-                ):
-                    return True
+        scaled = cells * sizes[:-1, None, :] / sizes[1:, :, None]
+        return _grows(cells, factor) and (not relative or _grows(scaled, factor))
+
+
+def _grows(cells: Array, factor: float) -> bool:
+    """From the start to any time, or from any time to the end, given the transition matrix across each cell."""
+    for order in (cells, cells[::-1].transpose(0, 2, 1)):
+        transition = np.eye(cells.shape[1])
+        for index, cell in enumerate(order):
+            transition = cell @ transition
+            is_due = (len(cells) - 1 - index) % 10 == 0
+            # The spectral radius, unlike a norm, does not depend on the states' units.
+            if not np.isfinite(transition).all() or (is_due and np.abs(np.linalg.eigvals(transition)).max() > factor):
+                return True
     return False
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,8 +24,15 @@ from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.progress import progress
 
-# How much a motion has to amplify errors for feedback to pay: in general, and once a descent without it has failed.
-_UNSTABLE, _SENSITIVE = 1e4, 30.0
+# How much a motion has to amplify errors for feedback to pay; to cast doubt on a descent that ended without it on a
+# steep slope; and for feedback to be worth a try once a descent has failed.
+_UNSTABLE, _DOUBTFUL, _SENSITIVE = 1e4, 1e3, 30.0
+_STEEP = 0.03
+_CLEAR_MARGIN = 1e-3
+_TOO_SENSITIVE = (
+    "Stalled: the motion is too unstable to improve without feedback, which hold and scenarios rule out. Constrain it "
+    "to stay tame, shorten the experiment, or put a stabilising controller in the model."
+)
 
 
 @dataclass(frozen=True)
@@ -52,14 +59,15 @@ def solve_from(
                 search = _first_search(problem, restored, settings, None)
         may_switch = problem.allows_feedback and search.space.feedback is None
         stop = _descend(search, settings, history, _UNSTABLE if may_switch else np.inf)
+        ends = [] if stop is None else [(search, stop)]
         second = _second_search(problem, search, stop)
         if stop is None or second is not None:
-            search = second or search
-            stop = _descend(search, settings, history)
-    assert stop is not None
-    candidate = conclude(problem, search)
-    candidate.stop, candidate.history = stop, tuple(history.steps)
-    return candidate
+            stop = _descend(second or search, settings, history)
+            assert stop is not None
+            ends.insert(0, (second or search, stop))
+    candidates = [replace(conclude(problem, end), stop=why, history=tuple(history.steps)) for end, why in ends]
+    # The later one has the better grounds for its verdict, so it only loses by a clear margin.
+    return min(candidates, key=lambda c: (c.breach, c.value + _CLEAR_MARGIN * abs(c.value) * (c is not candidates[0])))
 
 
 def _descend(search: Search, settings: Settings, history: History, most_growth: float = np.inf) -> Stop | None:
@@ -68,13 +76,18 @@ def _descend(search: Search, settings: Settings, history: History, most_growth: 
     if settings.method == "gradient":
         rule = RiccatiDirection(search.problem, settings.direction_weights)
     try:
-        return Descent(search, rule, history, settings.tolerance, most_growth).solve()
+        stop = Descent(search, rule, history, settings.tolerance, most_growth).solve()
     except UnstableError:
         return None
     except CutShortError as reason:
         return Stop(False, str(reason), is_final=False)
     except IntegrationError as error:
         return Stop(False, f"Stopped where the cost has no gradient. {error}", is_final=False)
+    # Along a very sensitive motion every step is tiny, however far the optimum is.
+    is_doubtful = stop.converged and search.space.feedback is None and search.steepness() > _STEEP
+    if is_doubtful and amplifies(search.problem, search.point.motions[0], _DOUBTFUL):
+        return Stop(False, _TOO_SENSITIVE)
+    return stop
 
 
 def _first_search(problem: Problem, motion: Motion, settings: Settings, project: Projector | None) -> Search:

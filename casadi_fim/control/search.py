@@ -85,6 +85,11 @@ class Search:
         self.merit.penalty.follow_mesh(basis.breaks)
         self._stand_at(coefficients, self._motions(coefficients))
 
+    def steepness(self) -> float:
+        """What the gradient promises, as a share of the cost, for a change in the input of its own size."""
+        gradient = self.gradient.coefficients * self.space.free(self.point.coefficients, self.gradient.coefficients)
+        return float(np.sqrt((gradient**2 / self.space.metric).sum())) / self.point.score.unit
+
     def has_drifted(self) -> bool:
         """Whether the motion has left the one that the feedback gain was made for."""
         if self.space.feedback is None:

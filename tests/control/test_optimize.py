@@ -74,12 +74,32 @@ def test_a_state_guess_that_cannot_be_held_is_set_aside_with_a_notice():
     assert best.cost < 1e-12
 
 
-def test_a_swing_up_from_rest_turns_to_feedback_by_itself():
+@pytest.mark.parametrize("weight", [3, 10, 30])
+@pytest.mark.parametrize("push", [0, 1, 12])
+def test_a_swing_up_turns_to_feedback_by_itself_and_does_not_stop_on_the_way(weight, push):
     system = pendulum()
-    cost = 0.05 * system.torque**2 + 3 * (system.angle - np.pi) ** 2 + 0.1 * system.rate**2
-    best = cf.optimize(system.model, [9.81, 0.1], cf.Experiment(initial_state=[0, 0], duration=10), running_cost=cost)
+    cost = 0.05 * system.torque**2 + weight * (system.angle - np.pi) ** 2 + 0.1 * system.rate**2
+    start = cf.Experiment(initial_state=[0, 0], duration=10, input=cf.Signal([0, 1], [push, 0]))
+    best = cf.optimize(system.model, [9.81, 0.1], start, running_cost=cost)
     assert best.converged and best.needs_feedback
     np.testing.assert_allclose(best.trajectory.state(np.linspace(4, 9, 20))[:, 0], np.pi, atol=1e-2)
+
+
+def test_an_unstable_problem_that_cannot_have_feedback_is_not_called_solved():
+    system = pendulum()
+    cost = 0.05 * system.torque**2 + 30 * (system.angle - np.pi) ** 2 + 0.1 * system.rate**2
+    start = cf.Experiment(initial_state=[0, 0], duration=15, input=1)
+    best = cf.optimize(system.model, [9.81, 0.1], start, running_cost=cost, hold=np.arange(60) / 4, max_iterations=300)
+    assert not best.converged
+
+
+def test_growth_from_a_few_cells_is_not_taken_for_instability():
+    cells, light, rate = symbols("cells light rate")
+    model = cf.Model(states=[cells], inputs=[light], parameters=[rate], dynamics=[rate * light * cells])
+    start = cf.Experiment(initial_state=[1e-8], duration=20, input=0.9)
+    best = cf.optimize(model, [1], start, running_cost=light**2, input_bounds=(0, 1), final_constraints=[cells == 1])
+    assert best.converged and not best.needs_feedback
+    assert best.cost == pytest.approx(np.log(1e8) ** 2 / 20, rel=1e-4)
 
 
 def test_a_start_at_a_maximum_is_not_taken_for_an_optimum():
