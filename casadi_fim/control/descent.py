@@ -13,7 +13,7 @@ from casadi_fim.control.line_search import Trial, armijo
 from casadi_fim.control.linearisation import amplifies
 from casadi_fim.control.mesh import Refiner
 from casadi_fim.control.search import Search
-from casadi_fim.control.stopping import Tolerance, is_stuck, verdict
+from casadi_fim.control.stopping import STEEP, Tolerance, is_stuck, verdict
 from casadi_fim.numerics.arrays import Array
 
 _FIRST_LOOSENESS = 1e-3  # The tolerance of the first stage, which only has to get the multipliers started.
@@ -50,7 +50,7 @@ class Descent:
     ) -> None:
         self.search, self._direction, self._history = search, direction, history
         self._tolerance, self._most_growth = tolerance, most_growth
-        self._refiner = Refiner()
+        self._refiner, self._softened = Refiner(), False
 
     def solve(self) -> Stop:
         """Descend, then update the multipliers or the smoothing, until there is nothing left to update."""
@@ -69,9 +69,10 @@ class Descent:
             is_met = breach <= 1 and penalty.slack_cost(motions) <= margin * search.merit.unit(score.cost)
             sharpened = search.merit.sharpen(score.cost, margin)
             if is_met and not sharpened:
-                if looseness <= tolerance:
+                if looseness <= tolerance and not self._soften():
                     return verdict(remaining, tolerance)
                 looseness = 0.0
+                shortfalls.clear()
                 continue
             shortfalls.append((breach, score.cost.magnitude))
             if not is_met:
@@ -106,6 +107,17 @@ class Descent:
                 decreases.append(-trial.change / unit)
             elif not (slope > tolerance and self._recover(slope)) and not self._refine(tolerance):
                 return min(slopes)
+
+    def _soften(self) -> bool:
+        """Once, if a descent has ended on a steep slope: the penalties of the limits at the end may be to blame."""
+        search = self.search
+        if self._softened or not search.problem.is_constrained or search.steepness() < STEEP:
+            return False
+        self._softened = search.merit.penalty.ends.soften(search.point.score.unit)
+        if self._softened:
+            self._direction.forget()
+            search.rescore()
+        return self._softened
 
     def _cost_share(self) -> float:
         """Of the merit's unit. A step that is nothing beside a large penalty may still be all that a stage can do."""

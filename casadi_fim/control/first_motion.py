@@ -40,7 +40,8 @@ def first_motion(problem: Problem, state_guess: Any, project: Projector) -> Cand
     elif problem.allows_feedback and amplifies(problem, initial.motions[0], UNREPLAYABLE, relative=False):
         still = Curve.constant(problem.scenarios[0].start[: problem.states], problem.duration)
         held = _project_guess(problem, still, given)  # Holding still may be far better than running away.
-        return held if held is not None and held.value < initial.value else initial
+        if held is not None and held.value < initial.value and held.breach <= initial.breach:
+            return held
     return initial
 
 

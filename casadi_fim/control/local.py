@@ -19,7 +19,7 @@ from casadi_fim.control.restoration import restored_motion
 from casadi_fim.control.riccati_direction import RiccatiDirection
 from casadi_fim.control.search import Search
 from casadi_fim.control.starts import first_mesh, input_sizes
-from casadi_fim.control.stopping import Tolerance
+from casadi_fim.control.stopping import STEEP, Tolerance
 from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.progress import progress
@@ -27,7 +27,6 @@ from casadi_fim.numerics.progress import progress
 # How much a motion has to amplify errors for feedback to pay; to cast doubt on a descent that ended without it on a
 # steep slope; and for feedback to be worth a try once a descent has failed.
 _UNSTABLE, _DOUBTFUL, _SENSITIVE = 1e4, 1e3, 30.0
-_STEEP = 0.03
 _CLEAR_MARGIN = 1e-3
 _TOO_SENSITIVE = (
     "Stalled: the motion is too unstable to improve without feedback, which hold and scenarios rule out. Constrain it "
@@ -84,7 +83,7 @@ def _descend(search: Search, settings: Settings, history: History, most_growth: 
     except IntegrationError as error:
         return Stop(False, f"Stopped where the cost has no gradient. {error}", is_final=False)
     # Along a very sensitive motion every step is tiny, however far the optimum is.
-    is_doubtful = stop.converged and search.space.feedback is None and search.steepness() > _STEEP
+    is_doubtful = stop.converged and search.space.feedback is None and search.steepness() > STEEP
     if is_doubtful and amplifies(search.problem, search.point.motions[0], _DOUBTFUL):
         return Stop(False, _TOO_SENSITIVE)
     return stop

@@ -14,6 +14,7 @@ from casadi_fim.numerics.arrays import Array
 
 _GOOD_PROGRESS = 0.3
 _STIFFENING = 5.0
+_EXTREME = 1e4
 
 
 class Multipliers:
@@ -37,6 +38,14 @@ class Multipliers:
 
     def relax(self, unit: float) -> None:
         self.stiffness = self._base * unit / self.sizes**2
+
+    def soften(self, unit: float) -> bool:
+        """Undo an extreme stiffness, which hides how far the optimum still is. Returns whether there was one."""
+        natural = self._base * unit / self.sizes**2
+        extreme = self.stiffness > _EXTREME * natural
+        self.stiffness = np.where(extreme, natural * np.sqrt(_EXTREME), self.stiffness)
+        self._last_errors = np.where(extreme, self.sizes, self._last_errors)
+        return bool(extreme.any())
 
     def excess(self, quantities: Array) -> Array:
         return self.signs * (quantities - self._bounds)
