@@ -69,7 +69,7 @@ class Descent:
             is_met = breach <= 1 and penalty.slack_cost(motions) <= margin * search.merit.unit(score.cost)
             sharpened = search.merit.sharpen(score.cost, margin)
             if is_met and not sharpened:
-                if looseness <= tolerance and not self._soften():
+                if looseness <= tolerance and not self._soften() and not search.doubts_constraints():
                     return verdict(remaining, tolerance)
                 looseness = 0.0
                 shortfalls.clear()
@@ -79,7 +79,7 @@ class Descent:
                 penalty.update(motions, search.merit.unit(score.cost))
             looseness *= _STAGE_TIGHTENING
             search.rescore(loosen_to=max(looseness, tolerance) / 1000)
-        return Stop(False, "The constraints' multipliers did not settle.")
+        return Stop(False, "Stiffer penalties brought the constraints no closer.", is_stuck=True)
 
     def descend(self, looseness: float) -> float:
         """Algorithm 2, with a relative stopping rule. Returns the least recent |DJ.zeta|, relative to the cost."""

@@ -60,12 +60,16 @@ def _project_guess(problem: Problem, guess: Curve, given: Curve) -> Candidate | 
 def informative_start(
     problem: Problem, initial: Candidate, generator: np.random.Generator, project: Projector
 ) -> Candidate:
-    if initial.cost is not None or problem.accumulated is None:
+    if initial.cost is not None:
         return initial
     start = perturb(problem, initial.motions[0], generator, project) or initial
     if start.cost is None:
-        reasons = (problem.accumulated.why_infinite(motion.parameters, motion.totals) for motion in start.motions)
-        raise FimError(next(filter(None, reasons)))
+        raise FimError(why_infinite(problem, start))
     notice = "The starting input gives no information on some parameter, so the search starts from a perturbed one."
     warnings.warn(notice, FimWarning, stacklevel=4)
     return start
+
+
+def why_infinite(problem: Problem, candidate: Candidate) -> str:
+    assert problem.accumulated is not None
+    return next(filter(None, (problem.accumulated.why_infinite(m.parameters, m.totals) for m in candidate.motions)))

@@ -24,11 +24,12 @@ class Step:
 
 @dataclass(frozen=True)
 class Stop:
-    """Why a descent ended. `is_final` is false when it was cut short, and could have gone on."""
+    """Why a descent ended. `is_final` is false if it was cut short; `is_stuck` if the constraints are out of reach."""
 
     converged: bool
     message: str
     is_final: bool = True
+    is_stuck: bool = False
 
 
 class CutShortError(Exception):

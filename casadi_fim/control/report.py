@@ -48,14 +48,12 @@ def report_constraints(problem: Problem, motions: list[Motion], nominal: Motion)
     return tuple(reports)
 
 
-def unmet_constraint(problem: Problem, candidate: Candidate) -> str:
+def unmet_constraint(problem: Problem, candidate: Candidate, verdict: str) -> str:
     """A sentence on each constraint that is broken, the worst first."""
     reports = {str(report): report for report in report_constraints(problem, candidate.motions, candidate.motions[0])}
     broken = sorted(candidate.breaches, key=candidate.breaches.__getitem__, reverse=True)
     broken = [limit for limit in broken if candidate.breaches[limit] > max(2.0, 0.02 * candidate.breach)]
     return " ".join(
-        f"The constraint {limit} cannot be met: the closest that the search came is {reports[str(limit)].reached:.6g}."
-        if candidate.stop.is_final
-        else f"The constraint {limit} is not met yet."
+        f"The constraint {limit} {verdict}: the closest that the search came is {reports[str(limit)].reached:.6g}."
         for limit in broken
     )

@@ -23,7 +23,7 @@ class Search:
     """`point` is the current motion and `gradient` the merit's there. Raises IntegrationError if there is none."""
 
     def __init__(self, problem: Problem, space: Space, coefficients: Array, project: Projector | None = None) -> None:
-        self.problem, self.accuracy = problem, _FIRST_ACCURACY
+        self.problem, self.accuracy, self._loosest = problem, _FIRST_ACCURACY, _FIRST_ACCURACY
         self.project, self._adjoint = project or Projector(problem), Adjoint(problem)
         self._enter(space, coefficients)
         motions = self._motions(coefficients)
@@ -58,7 +58,7 @@ class Search:
     def rescore(self, loosen_to: float = 0.0) -> None:
         """After a change in the merit. An accuracy that one hard step called for need not outlast it."""
         motions = self.point.motions
-        if self.accuracy < min(loosen_to, _FIRST_ACCURACY / 2) / 9:
+        if self.accuracy < min(loosen_to, self._loosest / 2) / 9:
             self.accuracy *= 100
             motions = self._motions(self.point.coefficients)
         self._stand_at(self.point.coefficients, motions)
@@ -69,6 +69,17 @@ class Search:
             return False
         self.accuracy /= 100
         self._stand_at(self.point.coefficients, self._motions(self.point.coefficients))
+        return True
+
+    def doubts_constraints(self) -> bool:
+        """Whether limits that seem met are broken in a tight integration, which is then used from here on."""
+        if not self.problem.is_constrained or self.accuracy < 2 * TIGHT_TOLERANCE:
+            return False
+        motions = self.project(self.space.law(self.point.coefficients), TIGHT_TOLERANCE, self._schedule)
+        if self.merit.penalty.worst_breaches(motions).max() <= 1.2:
+            return False
+        self.accuracy = self._loosest = TIGHT_TOLERANCE
+        self._stand_at(self.point.coefficients, motions)
         return True
 
     def watch_closer(self) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 
 from casadi_fim.control.basis import Basis
 from casadi_fim.control.candidate import Candidate, within_bounds
-from casadi_fim.control.first_motion import first_motion, informative_start
+from casadi_fim.control.first_motion import first_motion, informative_start, why_infinite
 from casadi_fim.control.history import Step, Stop
 from casadi_fim.control.local import Settings, solve_from
 from casadi_fim.control.problem import Problem
@@ -29,6 +29,7 @@ from casadi_fim.numerics.parallel import map_tasks
 METHODS = ("lbfgs", "gradient")
 _RANDOM_TRIES = 5
 _SAME_COST = 1e-4
+_NEAR_MISS = 10  # Times a constraint's tolerance: more likely the integration's limit than the problem's.
 
 
 @dataclass(frozen=True)
@@ -148,19 +149,26 @@ def _replay_steps(results: list[Candidate | None], callback: Callable[[Step], ob
 
 def _no_worse_than(problem: Problem, initial: Candidate, best: Candidate) -> Candidate:
     """Raises FimError if the constraints cannot be met."""
-    is_stuck = best.breach and best.stop.is_final
-    if initial.cost and (is_stuck or initial.value < best.value) and _is_allowed(problem, initial):
+    is_stuck = best.stop.is_stuck and best.breach > _NEAR_MISS
+    if (
+        initial.cost
+        and ((best.breach and best.stop.is_final) or initial.value < best.value)
+        and _is_allowed(problem, initial)
+    ):
         is_optimal = best.stop.converged and best.value - initial.value <= _SAME_COST * initial.cost.magnitude
         advice = "" if is_optimal else " Try more starts." if best.stop.is_final else f" {best.stop.message}"
         stop = Stop(is_optimal, f"No better input than the start was found.{advice}")
         return dataclasses.replace(initial, stop=stop, history=best.history)
     if is_stuck:
         raise FimError(
-            f"{unmet_constraint(problem, best)} Relax it or the limits that compete with it, or allow a longer "
+            f"{unmet_constraint(problem, best, 'cannot be met')} Relax it or the limits that compete with it, or allow a longer "
             "duration. If it should be possible, try more starts."
         )
+    if best.cost is None:
+        raise FimError(f"The search led to an input that tells too little. {why_infinite(problem, best)}")
     if best.breach:
-        return dataclasses.replace(best, stop=Stop(False, f"{best.stop.message} {unmet_constraint(problem, best)}"))
+        reason = "" if best.stop.converged else f"{best.stop.message} "
+        return dataclasses.replace(best, stop=Stop(False, reason + unmet_constraint(problem, best, "is not met")))
     return best
 
 

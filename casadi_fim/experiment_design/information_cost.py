@@ -86,7 +86,7 @@ class InformationCost:
         analysis = Identifiability(from_triangle(totals, len(parameters)) + self.prior)
         lost = "; ".join(analysis.lost_combinations(self.model.parameter_names, parameters))
         return (
-            f"The parameters cannot be identified with any input tried: {lost}. Fix one of them at its value, give it "
+            f"The parameters cannot be identified with the inputs tried: {lost}. Fix one of them at its value, give it "
             "a prior, or measure another output" + ("." if self.sample_times is None else " or more samples.")
         )
 

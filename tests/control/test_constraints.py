@@ -141,6 +141,17 @@ def test_a_weak_motor_swings_up():
     np.testing.assert_allclose(replay(system.model, [9.81, 0.1], best.experiment).state(5.0), [np.pi, 0], atol=2e-4)
 
 
+@pytest.mark.parametrize("swings", [10, 25])
+def test_a_final_constraint_holds_beyond_the_error_of_a_long_integration(swings):
+    position, speed, push = symbols("position speed push")
+    model = cf.Model(states=[position, speed], inputs=[push], dynamics=[speed, push - position])
+    start = cf.Experiment(initial_state=[1, 0], duration=2 * np.pi * swings)
+    best = cf.optimize(model, [], start, running_cost=push**2, final_constraints=[position == 1e-3])
+    assert best.converged
+    assert best.cost == pytest.approx(0.999**2 / (np.pi * swings), rel=1e-4)
+    assert replay(model, [], best.experiment).state(start.duration)[0] == pytest.approx(1e-3, rel=1e-4)
+
+
 def test_bounds_hold_on_an_unstable_system():
     """The input saturates at -1.5 until x = 1.5 / (1 + sqrt 2), and is the linear regulator's from there."""
     state, push = symbols("state push")
