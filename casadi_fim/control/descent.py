@@ -13,12 +13,13 @@ from casadi_fim.control.line_search import Trial, armijo
 from casadi_fim.control.linearisation import amplifies
 from casadi_fim.control.mesh import Refiner
 from casadi_fim.control.search import Search
-from casadi_fim.control.stopping import STEEP, Tolerance, is_stuck, verdict
+from casadi_fim.control.stopping import Tolerance, is_stuck, verdict
 from casadi_fim.numerics.arrays import Array
 
 _FIRST_LOOSENESS = 1e-3  # The tolerance of the first stage, which only has to get the multipliers started.
 _STAGE_TIGHTENING = 0.25
 _MESH_MARGIN = 10  # A refinement takes several steps, so it has to promise that many times the tolerance.
+_STEEP = 0.03  # More than a descent leaves of `Search.steepness` at an optimum.
 _MOST_STAGES = 80
 _RUNAWAY = 1e12
 _STABILITY_CHECKS = 20  # Iterations apart.
@@ -32,6 +33,7 @@ class UnstableError(Exception):
 class DirectionRule(Protocol):
     first_step: float
     window: int  # The steps that have to be small for a descent to end.
+    walls: list[Array]  # Recent changes in the gradient, which point across the narrowest valleys.
 
     def __call__(self, space: Space, point: Iterate, gradient: Array) -> Array: ...
 
@@ -69,7 +71,7 @@ class Descent:
             is_met = breach <= 1 and penalty.slack_cost(motions) <= margin * search.merit.unit(score.cost)
             sharpened = search.merit.sharpen(score.cost, margin)
             if is_met and not sharpened:
-                if looseness <= tolerance and not self._soften() and not search.doubts_constraints():
+                if looseness <= tolerance and not self._soften() and not search.doubts_accuracy():
                     return verdict(remaining, tolerance)
                 looseness = 0.0
                 shortfalls.clear()
@@ -108,10 +110,15 @@ class Descent:
             elif not (slope > tolerance and self._recover(slope)) and not self._refine(tolerance):
                 return min(slopes)
 
+    def is_on_slope(self) -> bool:
+        """Whether the gradient is far from zero, as it can be when ill conditioning has made every step tiny."""
+        walls = [wall for wall in self._direction.walls if wall.size == self.search.point.coefficients.size]
+        return self.search.steepness(walls) > _STEEP
+
     def _soften(self) -> bool:
         """Once, if a descent has ended on a steep slope: the penalties of the limits at the end may be to blame."""
         search = self.search
-        if self._softened or not search.problem.is_constrained or search.steepness() < STEEP:
+        if self._softened or not search.problem.is_constrained or not self.is_on_slope():
             return False
         self._softened = search.merit.penalty.ends.soften(search.point.score.unit)
         if self._softened:

@@ -19,7 +19,7 @@ from casadi_fim.control.restoration import restored_motion
 from casadi_fim.control.riccati_direction import RiccatiDirection
 from casadi_fim.control.search import Search
 from casadi_fim.control.starts import first_mesh, input_sizes
-from casadi_fim.control.stopping import STEEP, Tolerance
+from casadi_fim.control.stopping import Tolerance
 from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.progress import progress
@@ -74,8 +74,9 @@ def _descend(search: Search, settings: Settings, history: History, most_growth: 
     rule: DirectionRule = QuasiNewton()
     if settings.method == "gradient":
         rule = RiccatiDirection(search.problem, settings.direction_weights)
+    descent = Descent(search, rule, history, settings.tolerance, most_growth)
     try:
-        stop = Descent(search, rule, history, settings.tolerance, most_growth).solve()
+        stop = descent.solve()
     except UnstableError:
         return None
     except CutShortError as reason:
@@ -83,7 +84,7 @@ def _descend(search: Search, settings: Settings, history: History, most_growth: 
     except IntegrationError as error:
         return Stop(False, f"Stopped where the cost has no gradient. {error}", is_final=False)
     # Along a very sensitive motion every step is tiny, however far the optimum is.
-    is_doubtful = stop.converged and search.space.feedback is None and search.steepness() > STEEP
+    is_doubtful = stop.converged and search.space.feedback is None and descent.is_on_slope()
     if is_doubtful and amplifies(search.problem, search.point.motions[0], _DOUBTFUL):
         return Stop(False, _TOO_SENSITIVE)
     return stop

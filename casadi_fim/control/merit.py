@@ -6,6 +6,7 @@ import numpy as np
 
 from casadi_fim.control.adjoint import Weights
 from casadi_fim.control.costs import Smoothed
+from casadi_fim.control.linearisation import amplifies
 from casadi_fim.control.penalty import Penalty
 from casadi_fim.control.problem import Problem
 from casadi_fim.control.projection import Motion
@@ -14,6 +15,7 @@ from casadi_fim.numerics.arrays import Array
 FIRST_SHARPNESS = 8.0
 _SHARPENING = 8.0
 _NEGLIGIBLE_COST = 1e-8  # Of the first cost: a floor for relative tests, when the best cost is zero.
+_RUNAWAY = 100.0
 _NO_COST = Smoothed(0.0, 0.0, np.empty(0))
 _WHOLE = np.ones(1)
 
@@ -72,8 +74,13 @@ class Merit:
         self._problem = problem
         self._sharpness, self._blur = FIRST_SHARPNESS, np.inf
         self._logarithmic = problem.accumulated is not None and _is_positive(cost)
-        self._least_unit = _NEGLIGIBLE_COST * cost.magnitude
+        # A start that runs away says nothing about how large things will be in the end.
+        is_relevant = problem.is_constrained or not self._logarithmic
+        runs_away = is_relevant and amplifies(problem, motions[0], _RUNAWAY, relative=False)
+        self._least_unit = 0.0 if runs_away else _NEGLIGIBLE_COST * cost.magnitude
         self.penalty = Penalty(problem, motions, self.unit(cost), breaks)
+        if runs_away:
+            self.penalty.forget_sizes()
 
     def __call__(self, motions: list[Motion]) -> Score | None:
         cost = evaluate_cost(self._problem, motions, self._sharpness, self._blur)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from casadi_fim.control.limits import Limit
+from casadi_fim.control.limits import AT_THE_END, Limit
 from casadi_fim.numerics.arrays import Array
 
 _GOOD_PROGRESS = 0.3
@@ -22,18 +22,20 @@ class Multipliers:
         """`tolerance` and the `base` stiffness are in units of each limit's size and of the cost."""
         self.limits, self.shares, self.tolerance, self._base = limits, shares, tolerance, base
         self._bounds = np.array([limit.bound for limit in limits])
+        self._is_final = np.array([limit.kind == AT_THE_END for limit in limits])
         self.signs = np.array([-1.0 if limit.relation == ">=" else 1.0 for limit in limits])
         self._least_force = np.array([-np.inf if limit.relation == "==" else 0.0 for limit in limits])
         self.values = np.zeros((scenarios, len(shares), len(limits)))
         self.stiffness, self.sizes = np.ones(len(limits)), np.ones(len(limits))
-        self._widest = np.zeros(len(limits))
+        self.widest = np.zeros(len(limits))
         self._last_errors = np.full(len(limits), np.inf)
 
     def measure(self, spans: Array) -> None:
         """Size each limit by its bound, or by how far its quantity gets from it, if that is less or the bound is 0."""
-        self._widest = np.maximum(self._widest, spans)
-        spans, bounds = np.maximum(spans, 0.01 * self._widest), np.abs(self._bounds)
+        self.widest = np.maximum(self.widest, spans)
+        spans, bounds = np.maximum(spans, 0.01 * self.widest), np.abs(self._bounds)
         sizes = np.where((bounds > 0) & (spans > 0), np.clip(spans, 0.01 * bounds, bounds), np.maximum(bounds, spans))
+        sizes = np.maximum(sizes, 0.1 * spans * self._is_final)  # A final value just off zero is no finer than zero.
         self.sizes = np.where(sizes > 0, sizes, 1.0)
 
     def relax(self, unit: float) -> None:

@@ -124,6 +124,10 @@ class Penalty:
         for group in (self.ends, self.path) if self._problem.is_constrained else ():
             group.values, group.stiffness = group.values * factor, group.stiffness * factor
 
+    def forget_sizes(self) -> None:
+        for group in (self.ends, self.path) if self._problem.is_constrained else ():
+            group.widest[:] = 0.0
+
     def measure(self, motions: list[Motion]) -> None:
         """Size the limits by how their quantities vary along these motions."""
         problem = self._problem

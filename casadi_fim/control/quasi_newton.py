@@ -24,6 +24,7 @@ class QuasiNewton:
     def __init__(self) -> None:
         self._steps: list[Array] = []
         self._changes: list[Array] = []
+        self.walls: list[Array] = []
 
     def forget(self) -> bool:
         """Returns whether there was anything to forget."""
@@ -36,6 +37,7 @@ class QuasiNewton:
         if curvature > 1e-10 * np.abs(step * gradient_change).sum():
             self._steps = [*self._steps[1 - _PAIRS :], step.ravel() / np.sqrt(curvature)]
             self._changes = [*self._changes[1 - _PAIRS :], gradient_change.ravel() / np.sqrt(curvature)]
+            self.walls = [*self.walls[1 - _RECENT :], self._changes[-1]]
 
     def transfer(self, old: Basis, new: Basis) -> None:
         """Carry what was learnt over to a refined basis."""
@@ -44,6 +46,7 @@ class QuasiNewton:
             moments = new.moments(old.curve(np.c_[steps, old.represent(changes)]).at, old.breaks)
             steps, changes = np.split(moments, 2, axis=1)
             self._steps, self._changes = (list(rows.reshape(-1, count).T) for rows in (new.represent(steps), changes))
+        self.walls = self._changes[-_RECENT:]
 
     def __call__(self, space: Space, point: Iterate, gradient: Array) -> Array:
         free = space.free(point.coefficients, gradient).ravel()

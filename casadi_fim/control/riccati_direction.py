@@ -47,6 +47,7 @@ class RiccatiDirection:
         self._problem, self._weights = problem, weights
         self._riccati: Riccati = problem.equations.once("riccati", self._build)
         self.first_step = 1.0
+        self.walls: list[Array] = []
 
     def _build(self) -> Riccati:
         *point, w = self._problem.equations.symbols()

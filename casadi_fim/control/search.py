@@ -15,6 +15,7 @@ from casadi_fim.numerics.arrays import Array, nonzero_sizes
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 
 _FIRST_ACCURACY, _LOOSEST_ADJOINT = 1e-6, 1e-5
+_COST_AGREEMENT = 1e-4
 _MOST_DRIFT = 0.3  # From the feedback's anchor, relative to each state's peak.
 FIT_TOLERANCE = 0.01
 
@@ -71,12 +72,14 @@ class Search:
         self._stand_at(self.point.coefficients, self._motions(self.point.coefficients))
         return True
 
-    def doubts_constraints(self) -> bool:
-        """Whether limits that seem met are broken in a tight integration, which is then used from here on."""
-        if not self.problem.is_constrained or self.accuracy < 2 * TIGHT_TOLERANCE:
+    def doubts_accuracy(self) -> bool:
+        """Whether a tight integration breaks a limit or changes the cost. If so, it is used from here on."""
+        if self.accuracy < 2 * TIGHT_TOLERANCE:
             return False
         motions = self.project(self.space.law(self.point.coefficients), TIGHT_TOLERANCE, self._schedule)
-        if self.merit.penalty.worst_breaches(motions).max() <= 1.2:
+        cost, own = evaluate_cost(self.problem, motions), self.point.score.cost
+        is_same = cost is None or abs(cost.total.exact - own.total.exact) <= _COST_AGREEMENT * own.magnitude
+        if is_same and self.merit.penalty.worst_breaches(motions).max(initial=0.0) <= 1.2:
             return False
         self.accuracy = self._loosest = TIGHT_TOLERANCE
         self._stand_at(self.point.coefficients, motions)
@@ -96,10 +99,18 @@ class Search:
         self.merit.penalty.follow_mesh(basis.breaks)
         self._stand_at(coefficients, self._motions(coefficients))
 
-    def steepness(self) -> float:
-        """What the gradient promises, as a share of the cost, for a change in the input of its own size."""
-        gradient = self.gradient.coefficients * self.space.free(self.point.coefficients, self.gradient.coefficients)
-        return float(np.sqrt((gradient**2 / self.space.metric).sum())) / self.point.score.unit
+    def steepness(self, steep_walls: list[Array]) -> float:
+        """What the gradient promises, as a share of the cost, for a change in the input of its own size.
+
+        Its part along `steep_walls` is left out: there, a slope means a tiny way to go.
+        """
+        gradient = self.gradient.coefficients
+        weights = (self.space.free(self.point.coefficients, gradient) / np.sqrt(self.space.metric)).ravel()
+        rest = gradient.ravel() * weights
+        if steep_walls:
+            walls = (np.array(steep_walls) * weights).T
+            rest = rest - walls @ np.linalg.lstsq(walls, rest)[0]
+        return float(np.linalg.norm(rest)) / self.point.score.unit
 
     def has_drifted(self) -> bool:
         """Whether the motion has left the one that the feedback gain was made for."""

@@ -29,7 +29,7 @@ from casadi_fim.numerics.parallel import map_tasks
 METHODS = ("lbfgs", "gradient")
 _RANDOM_TRIES = 5
 _SAME_COST = 1e-4
-_NEAR_MISS = 10  # Times a constraint's tolerance: more likely the integration's limit than the problem's.
+_NEAR_MISS = 100  # Times a constraint's tolerance: more likely the integration's limit than the problem's.
 
 
 @dataclass(frozen=True)
@@ -161,8 +161,8 @@ def _no_worse_than(problem: Problem, initial: Candidate, best: Candidate) -> Can
         return dataclasses.replace(initial, stop=stop, history=best.history)
     if is_stuck:
         raise FimError(
-            f"{unmet_constraint(problem, best, 'cannot be met')} Relax it or the limits that compete with it, or allow a longer "
-            "duration. If it should be possible, try more starts."
+            f"{unmet_constraint(problem, best, 'cannot be met')} Relax it or the limits that compete with it, or "
+            "allow a longer duration. If it should be possible, try more starts."
         )
     if best.cost is None:
         raise FimError(f"The search led to an input that tells too little. {why_infinite(problem, best)}")

@@ -7,7 +7,6 @@ import numpy as np
 from casadi_fim.control.history import Stop
 
 DEFAULT_TOLERANCE = 1e-6
-STEEP = 0.03  # More than a descent leaves of `Search.steepness` on a well-conditioned problem.
 _EASED_FROM = 60  # Iterations.
 _MOST_EASING = 100
 _MARGIN = 100

@@ -83,7 +83,7 @@ class InformationCost:
     def why_infinite(self, parameters: Array, totals: Array) -> str:
         if self(parameters, totals, 1.0) is not None:
             return ""
-        analysis = Identifiability(from_triangle(totals, len(parameters)) + self.prior)
+        analysis = Identifiability(from_triangle(totals, len(parameters)) + self.prior, 2 * RANK_TOLERANCE)
         lost = "; ".join(analysis.lost_combinations(self.model.parameter_names, parameters))
         return (
             f"The parameters cannot be identified with the inputs tried: {lost}. Fix one of them at its value, give it "

@@ -3,9 +3,12 @@
 import contextlib
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import casadi as ca
+import numpy as np
 
+from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.compiler import CompilationError, Recipe
 from casadi_fim.numerics.embedded_text import comment_breakers
 
@@ -40,6 +43,16 @@ class Kernel:
         optimisation = "-O1" if self._as_written.n_instructions() <= _MOST_OPTIMISED_OPERATIONS else "-O0"
         with _only_plain_calls():
             return Recipe(self._as_written.serialize(), self._source, optimisation)
+
+    def decay_rate(self, point: list[Any], sizes: Array, direction: float) -> float:
+        """How fast the leading block's quickest mode dies out, at a point (t, y, channels, constants)."""
+        t, y, *others = point
+        n = self.blocks[0]
+        steps = 1e-7 * np.maximum(np.abs(y[:n]), sizes[:n])
+        moved = y[:, None] + np.eye(len(y), n + 1) * np.append(steps, 0.0)
+        rates = self._as_written(t, moved, *others).full()[:n]
+        jacobian = np.nan_to_num((rates[:, :n] - rates[:, n:]) / steps, posinf=0.0, neginf=0.0)
+        return float((-direction * np.linalg.eigvals(jacobian).real).max())
 
     def _source(self) -> str:
         if texts := comment_breakers(self.function):

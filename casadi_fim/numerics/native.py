@@ -21,6 +21,7 @@ from casadi_fim.numerics.passes import Effort, Outcome, Pass, SeemsStiffError, S
 
 _FINISHED, _PAUSED, _NO_MEMORY = 0, 1, -101
 _MOST_STORED_BYTES = 4e9
+_PATIENT_STEPS, _MOST_EXAMINED_STATES = 8000, 200
 _INTERPOLATION = (NODES, NODE_VALUES_TO_COEFFICIENTS.ravel())
 _CVODES_FUNCTIONS = """
     N_VMake_Serial N_VGetArrayPointer N_VDestroy CVodeCreate CVodeInit CVodeReInit CVodeFree CVodeSVtolerances
@@ -152,11 +153,26 @@ class NativeEngine:
                 break
             if status != _PAUSED or state.steps > most_steps:
                 raise StoppedError(_cause(state, status, y, effort.sizes), state.time)
-            if effort.stop_if_stiff and seems_stiff(state.steps, state.convergence_failures):
+            if effort.stop_if_stiff and (
+                seems_stiff(state.steps, state.convergence_failures)
+                or (len(coefficients).bit_count() == 1 and self._is_held_back(state, y, task, effort))
+            ):
                 raise SeemsStiffError
         order = slice(None, None, -1 if task.schedule.backward else 1)
         joined = coefficients[0] if len(coefficients) == 1 else np.concatenate(coefficients)
         return Curve(np.concatenate(breaks)[order], joined[order])
+
+    def _is_held_back(self, state: _Pass, y: Array, task: Pass, effort: Effort) -> bool:
+        """At a tight tolerance the error test, not a failing iteration, can pin Adams to its limit of stability."""
+        edges, backward = task.schedule.edges, task.schedule.backward
+        begin, segments = (
+            (edges[-1], np.sum(edges > state.time)) if backward else (edges[0], np.sum(edges < state.time))
+        )
+        if state.steps < max(_PATIENT_STEPS, 500 * segments) or self._kernel.blocks[0] > _MOST_EXAMINED_STATES:
+            return False
+        channels = np.concatenate([[], *(curve.at(np.array([state.time]))[0] for curve in task.curves)])
+        rate = self._kernel.decay_rate([state.time, y, channels, task.constants], effort.sizes, -1 if backward else 1)
+        return rate * abs(state.time - begin) / state.steps > 0.05
 
 
 def _cause(state: _Pass, status: int, y: Array, sizes: Array) -> str:

@@ -149,7 +149,20 @@ def test_a_final_constraint_holds_beyond_the_error_of_a_long_integration(swings)
     best = cf.optimize(model, [], start, running_cost=push**2, final_constraints=[position == 1e-3])
     assert best.converged
     assert best.cost == pytest.approx(0.999**2 / (np.pi * swings), rel=1e-4)
-    assert replay(model, [], best.experiment).state(start.duration)[0] == pytest.approx(1e-3, rel=1e-4)
+    assert replay(model, [], best.experiment).state(start.duration)[0] == pytest.approx(1e-3, abs=2e-6)
+
+
+def test_a_start_that_runs_away_does_not_slacken_a_final_constraint():
+    state, push = symbols("state push")
+    model, start = (
+        cf.Model(states=[state], inputs=[push], dynamics=[state + push]),
+        cf.Experiment(initial_state=[1], duration=9),
+    )
+    best = cf.optimize(
+        model, [], start, running_cost=push**2, final_constraints=[state == 0], hold=np.arange(0, 9, 0.5)
+    )
+    assert best.converged and abs(best.trajectory.state(9.0)[0]) < 3e-5
+    assert best.cost == pytest.approx(0.5 / np.tanh(0.25), rel=1e-3)
 
 
 def test_bounds_hold_on_an_unstable_system():

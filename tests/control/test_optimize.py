@@ -2,7 +2,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.linalg import solve_continuous_are
+from scipy.linalg import solve_continuous_are, solve_discrete_are
 
 import casadi_fim as cf
 from tests.replay import replay
@@ -91,6 +91,18 @@ def test_an_unstable_problem_that_cannot_have_feedback_is_not_called_solved():
     start = cf.Experiment(initial_state=[0, 0], duration=15, input=1)
     best = cf.optimize(system.model, [9.81, 0.1], start, running_cost=cost, hold=np.arange(60) / 4, max_iterations=300)
     assert not best.converged
+
+
+@pytest.mark.parametrize("duration", [8, 12])
+def test_a_held_input_to_an_unstable_system_has_the_discrete_regulators_cost(duration):
+    x, u = symbols("x u")
+    model, step = cf.Model(states=[x], inputs=[u], dynamics=[x + u]), 0.25
+    start = cf.Experiment(initial_state=[1], duration=duration)
+    best = cf.optimize(model, [], start, running_cost=x**2 + u**2, hold=np.arange(0, duration, step))
+    once, twice = np.expm1(step), np.expm1(2 * step) / 2  # The integrals of exp(t) and exp(2 t) over a step.
+    weights = [[twice]], [[twice - 2 * once + 2 * step]]
+    expected = solve_discrete_are([[1 + once]], [[once]], *weights, s=[[twice - once]]).item()
+    assert best.converged and best.cost == pytest.approx(expected, rel=1e-5)
 
 
 def test_growth_from_a_few_cells_is_not_taken_for_instability():

@@ -127,6 +127,17 @@ def test_a_stiff_pass_changes_method_and_resolves_its_layer(backward):
     assert outcome.steps < 2000
 
 
+@pytest.mark.parametrize("speed", [1e3, 1e4, 1e5])
+@pytest.mark.parametrize("seed", range(4))
+def test_stiffness_is_noticed_at_the_tight_tolerance(speed, seed):
+    """There the error test can keep Adams's steps so short that its iteration never fails."""
+    generator, (x, u) = np.random.default_rng(seed), (ca.SX.sym("x", 3), ca.SX.sym("u"))
+    slow = ca.sin(generator.normal(size=(3, 3)) @ x) - x + 1
+    kernel = Kernel(ca.SX.sym("t"), x, ca.SX(0, 1), u, slow + ca.vertcat(0, 0, speed * (x[0] - x[2])))
+    task = Pass(Schedule.across(0.0, 40.0), np.zeros(3), [], np.zeros(1), 1e-10)
+    assert Integrator(kernel, np.ones(3)).run(task).steps < 20_000
+
+
 def test_a_long_oscillation_keeps_its_phase():
     assert_allclose(run(ROTATION, [0, 1], 3000.0).end, circle([3000.0])[0], atol=1e-5)
 
