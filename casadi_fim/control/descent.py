@@ -19,7 +19,7 @@ from casadi_fim.numerics.arrays import Array
 _FIRST_LOOSENESS = 1e-3  # The tolerance of the first stage, which only has to get the multipliers started.
 _STAGE_TIGHTENING = 0.25
 _MESH_MARGIN = 10  # A refinement takes several steps, so it has to promise that many times the tolerance.
-_STEEP = 0.03  # More than a descent leaves of `Search.steepness` at an optimum.
+_STEEP = 0.03  # More than a descent leaves of the slope along a valley at an optimum.
 _MOST_STAGES = 80
 _RUNAWAY = 1e12
 _STABILITY_CHECKS = 20  # Iterations apart.
@@ -95,7 +95,11 @@ class Descent:
             slopes.append(slope)
 
             is_flat = slope <= tolerance * (1 if sum(decreases) <= window * tolerance else 1e-3 * self._cost_share())
-            if (is_flat or self._refiner.holds_back(search)) and self._refine(tolerance):
+            if (
+                self._get_unstuck(tolerance)
+                if is_flat
+                else self._refiner.holds_back(search) and self._refine(tolerance)
+            ):
                 decreases.append(np.inf)
                 continue
             if is_flat:
@@ -107,13 +111,28 @@ class Descent:
             if trial is not None:
                 self._accept(trial, -slope)
                 decreases.append(-trial.change / unit)
-            elif not (slope > tolerance and self._recover(slope)) and not self._refine(tolerance):
+            elif not (slope > tolerance and self._recover(slope)) and not self._get_unstuck(tolerance):
                 return min(slopes)
 
     def is_on_slope(self) -> bool:
         """Whether the gradient is far from zero, as it can be when ill conditioning has made every step tiny."""
-        walls = [wall for wall in self._direction.walls if wall.size == self.search.point.coefficients.size]
-        return self.search.steepness(walls) > _STEEP
+        return self.search.along_the_valley(self._direction.walls)[1] > _STEEP
+
+    def _get_unstuck(self, tolerance: float) -> bool:
+        return self._refine(tolerance) or self._escape(tolerance)
+
+    def _escape(self, tolerance: float) -> bool:
+        """Try a step along the valley, whose gentle curvature the steps across it cannot have shown."""
+        search, unit = self.search, self.search.point.score.unit
+        direction, slope = search.along_the_valley(self._direction.walls)
+        if not self._direction.walls or slope <= 10 * np.sqrt(tolerance):
+            return False
+        least_gain = self._direction.window * tolerance * unit
+        trial = armijo(functools.partial(search.attempt, direction), min(slope, 0.3), least_gain)
+        if trial is None or -trial.change < least_gain:
+            return False
+        self._accept(trial, -slope)
+        return True
 
     def _soften(self) -> bool:
         """Once, if a descent has ended on a steep slope: the penalties of the limits at the end may be to blame."""

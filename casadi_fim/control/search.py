@@ -16,6 +16,7 @@ from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 
 _FIRST_ACCURACY, _LOOSEST_ADJOINT = 1e-6, 1e-5
 _COST_AGREEMENT = 1e-4
+_GENTLEST_WALL = 1e-3  # Beside the steepest; a gentler one is part of the valley's floor.
 _MOST_DRIFT = 0.3  # From the feedback's anchor, relative to each state's peak.
 FIT_TOLERANCE = 0.01
 
@@ -99,18 +100,19 @@ class Search:
         self.merit.penalty.follow_mesh(basis.breaks)
         self._stand_at(coefficients, self._motions(coefficients))
 
-    def steepness(self, steep_walls: list[Array]) -> float:
-        """What the gradient promises, as a share of the cost, for a change in the input of its own size.
+    def along_the_valley(self, walls: list[Array]) -> tuple[Array, float]:
+        """Steepest descent at right angles to `walls`, with a length of the input's own size.
 
-        Its part along `steep_walls` is left out: there, a slope means a tiny way to go.
+        Also the share of the cost that the gradient promises for that step.
         """
         gradient = self.gradient.coefficients
         weights = (self.space.free(self.point.coefficients, gradient) / np.sqrt(self.space.metric)).ravel()
         rest = gradient.ravel() * weights
-        if steep_walls:
-            walls = (np.array(steep_walls) * weights).T
-            rest = rest - walls @ np.linalg.lstsq(walls, rest)[0]
-        return float(np.linalg.norm(rest)) / self.point.score.unit
+        if walls := [wall for wall in walls if wall.size == rest.size]:
+            across = (np.array(walls) * weights).T
+            rest = rest - across @ np.linalg.lstsq(across, rest, rcond=_GENTLEST_WALL)[0]
+        length = float(np.linalg.norm(rest))
+        return -(rest * weights).reshape(gradient.shape) / (length or 1.0), length / self.point.score.unit
 
     def has_drifted(self) -> bool:
         """Whether the motion has left the one that the feedback gain was made for."""
