@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casadi_fim.control.candidate import UNREPLAYABLE, Candidate, conclude
-from casadi_fim.control.descent import Descent, DirectionRule, UnstableError
+from casadi_fim.control.descent import Descent, UnstableError
+from casadi_fim.control.direction import DirectionRule
 from casadi_fim.control.history import CutShortError, History, Step, Stop
 from casadi_fim.control.iterate import Space
 from casadi_fim.control.linearisation import amplifies
@@ -18,6 +19,7 @@ from casadi_fim.control.regulator import regulate
 from casadi_fim.control.restoration import restored_motion
 from casadi_fim.control.riccati_direction import RiccatiDirection
 from casadi_fim.control.search import Search
+from casadi_fim.control.stages import run_stages
 from casadi_fim.control.starts import first_mesh, input_sizes
 from casadi_fim.control.stopping import Tolerance
 from casadi_fim.errors import IntegrationError
@@ -76,7 +78,7 @@ def _descend(search: Search, settings: Settings, history: History, most_growth: 
         rule = RiccatiDirection(search.problem, settings.direction_weights)
     descent = Descent(search, rule, history, settings.tolerance, most_growth)
     try:
-        stop = descent.solve()
+        stop = run_stages(descent)
     except UnstableError:
         return None
     except CutShortError as reason:
@@ -84,7 +86,7 @@ def _descend(search: Search, settings: Settings, history: History, most_growth: 
     except IntegrationError as error:
         return Stop(False, f"Stopped where the cost has no gradient. {error}", is_final=False)
     # Along a very sensitive motion every step is tiny, however far the optimum is.
-    is_doubtful = stop.converged and search.space.feedback is None and descent.is_on_slope()
+    is_doubtful = stop.converged and search.space.feedback is None and descent.remedies.is_on_slope()
     if is_doubtful and amplifies(search.problem, search.point.motions[0], _DOUBTFUL):
         return Stop(False, _TOO_SENSITIVE)
     return stop

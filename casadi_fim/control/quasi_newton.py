@@ -19,6 +19,8 @@ _IDENTITY, _BELOW_DIAGONAL = np.eye(_PAIRS), np.tri(_PAIRS, k=-1)
 
 
 class QuasiNewton:
+    """A `DirectionRule`."""
+
     first_step, window = 1.0, 5
 
     def __init__(self) -> None:
@@ -27,7 +29,6 @@ class QuasiNewton:
         self.walls: list[Array] = []
 
     def forget(self) -> bool:
-        """Returns whether there was anything to forget."""
         knew = bool(self._steps)
         self._steps, self._changes = [], []
         return knew
@@ -40,7 +41,6 @@ class QuasiNewton:
             self.walls = [*self.walls[1 - _RECENT :], self._changes[-1]]
 
     def transfer(self, old: Basis, new: Basis) -> None:
-        """Carry what was learnt over to a refined basis."""
         if count := len(self._steps):
             steps, changes = (np.stack(rows, axis=1).reshape(old.size, -1) for rows in (self._steps, self._changes))
             moments = new.moments(old.curve(np.c_[steps, old.represent(changes)]).at, old.breaks)

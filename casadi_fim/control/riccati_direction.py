@@ -41,6 +41,8 @@ def checked_weights(problem: Problem, given: Any) -> tuple[Array, Array] | None:
 
 
 class RiccatiDirection:
+    """A `DirectionRule`."""
+
     window = 25  # Steepest descent lingers at a saddle before it slides off.
 
     def __init__(self, problem: Problem, weights: tuple[Array, Array] | None) -> None:

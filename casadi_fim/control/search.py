@@ -34,6 +34,16 @@ class Search:
         self.merit = Merit(problem, motions, cost, space.basis.breaks)
         self._stand_at(coefficients, motions)
 
+    @property
+    def cost_share(self) -> float:
+        """Of the merit's unit. A step that is nothing beside a large penalty may still be all that a stage can do."""
+        return self.merit.unit(self.point.score.cost) / self.point.score.unit
+
+    @property
+    def noise(self) -> float:
+        """About the integration's error in the merit."""
+        return self.accuracy * self.merit.unit(self.point.score.cost)
+
     def attempt(self, direction: Array, step: float) -> Trial[Iterate] | None:
         """P(eta + step x direction), or None if that motion blows up or teaches nothing."""
         coefficients = self.space.clip(self.point.coefficients + step * direction)

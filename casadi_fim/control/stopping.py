@@ -1,5 +1,6 @@
 """When a descent is done, and when its constraints are out of reach."""
 
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,27 @@ class Tolerance:
     def margin(self, iterations: int) -> float:
         """What less smoothing, or exactly met constraints, may leave to gain."""
         return max(_MARGIN * self.first, 10 * self.at(iterations))
+
+
+class RecentSteps:
+    """The last few slopes and decreases of a descent, relative to the cost."""
+
+    def __init__(self, window: int) -> None:
+        self._window = window
+        self._slopes, self._decreases = deque[float](maxlen=window), deque([np.inf], maxlen=window)
+
+    def add(self, decrease: float) -> None:
+        self._decreases.append(decrease)
+
+    def are_flat(self, slope: float, tolerance: float, cost_share: float) -> bool:
+        """Whether they and the next `slope` are small, or that slope alone is next to nothing."""
+        self._slopes.append(slope)
+        are_small = sum(self._decreases) <= self._window * tolerance
+        return slope <= tolerance * (1 if are_small else 1e-3 * cost_share)
+
+    @property
+    def least_slope(self) -> float:
+        return min(self._slopes)
 
 
 def verdict(remaining: float, tolerance: float) -> Stop:

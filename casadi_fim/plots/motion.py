@@ -83,4 +83,4 @@ def _draw_limit(panel: Axes, constraint: Constraint, duration: float) -> None:
         panel.axhline(constraint.bound, color="C3", linestyle=":", label="limit")
     elif constraint.kind == AT_THE_END:
         marker = {"==": "o", "<=": "v", ">=": "^"}[constraint.relation]
-        panel.plot(duration, constraint.bound, marker, color="C3", label=f"final {constraint.relation} limit")
+        panel.plot(duration, constraint.bound, marker, color="C3", label="limit at the end")

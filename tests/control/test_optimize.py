@@ -98,7 +98,7 @@ def test_a_held_input_to_an_unstable_system_has_the_discrete_regulators_cost(dur
     x, u = symbols("x u")
     model, step = cf.Model(states=[x], inputs=[u], dynamics=[x + u]), 0.25
     start = cf.Experiment(initial_state=[1], duration=duration)
-    best = cf.optimize(model, [], start, running_cost=x**2 + u**2, hold=np.arange(0, duration, step))
+    best = cf.optimize(model, [], start, running_cost=x**2 + u**2, hold=np.arange(0, duration, step), tolerance=1e-8)
     once, twice = np.expm1(step), np.expm1(2 * step) / 2  # The integrals of exp(t) and exp(2 t) over a step.
     weights = [[twice]], [[twice - 2 * once + 2 * step]]
     expected = solve_discrete_are([[1 + once]], [[once]], *weights, s=[[twice - once]]).item()

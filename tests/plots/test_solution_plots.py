@@ -35,7 +35,7 @@ def test_trajectories_show_both_motions_and_every_limit(best, tmp_path):
     np.testing.assert_allclose(lines(angle, "optimised")[0].get_ydata(), best.trajectory.state(times)[:, 0])
     limits = [[line.get_ydata()[0] for line in lines(panel, "limit")] for panel in (torque, angle, power)]
     assert limits == [[-1, 1], [0.3], [0.8]]
-    assert lines(rate, "final == limit")[0].get_xydata().tolist() == [[5, 0]]
+    assert lines(rate, "limit at the end")[0].get_xydata().tolist() == [[5, 0]]
     figure.savefig(tmp_path / "figure.png")
 
 
