@@ -128,12 +128,12 @@ def _solve_first(
 
 
 def _solve_random(
-    problem: Problem, settings: Settings, basis: Basis, typical: Array, generator: np.random.Generator
+    problem: Problem, settings: Settings, basis: Basis, found: Array, generator: np.random.Generator
 ) -> Candidate | None:
     for _ in range(_RANDOM_TRIES):
         with contextlib.suppress(IntegrationError):
             project = Projector(problem)
-            motion = project(Law(random_input(problem, basis, typical, generator)), 1e-6)[0]
+            motion = project(Law(random_input(problem, basis, found, generator)), 1e-6)[0]
             return solve_from(problem, motion, settings, None, project)
     return None
 

@@ -56,16 +56,22 @@ def random_shape(basis: Basis, channels: int, generator: np.random.Generator, le
     return Curve.linear(times, generator.normal(size=(count, channels))).at(basis.centres)
 
 
-def random_input(problem: Problem, basis: Basis, typical: Array, generator: np.random.Generator) -> Curve:
-    """Across the bounds, or else as large as the `typical` coefficients."""
-    shape = random_shape(basis, len(problem.low), generator) * generator.uniform(0.5, 1.5)
-    is_boxed = np.isfinite(problem.high - problem.low)
-    spread, middle = typical.std(axis=0), typical.mean(axis=0)
-    spread = np.where(spread > 0, spread, np.abs(middle) + (middle == 0))
-    ranges = (problem.high - problem.low) / 2
-    is_boxed &= ranges < 30 * spread
-    middle[is_boxed], spread[is_boxed] = (problem.low[is_boxed] + ranges[is_boxed]), ranges[is_boxed]
-    return basis.curve((middle + spread * shape).clip(problem.low, problem.high))
+def random_input(problem: Problem, basis: Basis, found: Array, generator: np.random.Generator) -> Curve:
+    """Noise as wide as the bounds, or else as the coefficients `found` from the user's start.
+
+    Local optima tend to share a level, or a pattern at other times. So with equal chance the noise is about the middle
+    of the bounds, about the mean of what was found, or added lightly to what was found after a shift in time.
+    """
+    spread, mean, ranges = found.std(axis=0), found.mean(axis=0), (problem.high - problem.low) / 2
+    spread = np.where(spread > 0, spread, np.abs(mean) + (mean == 0))
+    is_boxed, middle = ranges < 30 * spread, mean.copy()
+    middle[is_boxed], spread[is_boxed] = problem.low[is_boxed] + ranges[is_boxed], ranges[is_boxed]
+    shifted = basis.curve(found).at(
+        (basis.centres + generator.uniform(-0.35, 0.35) * problem.duration) % problem.duration
+    )
+    centre, least, most = [(middle, 0.5, 1.5), (mean, 0.3, 1.2), (shifted, 0.0, 0.5)][generator.integers(3)]
+    noise = generator.uniform(least, most) * spread * random_shape(basis, len(spread), generator)
+    return basis.curve((centre + noise).clip(problem.low, problem.high))
 
 
 def perturb(problem: Problem, motion: Motion, generator: np.random.Generator, project: Projector) -> Candidate | None:
