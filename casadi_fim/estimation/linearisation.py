@@ -6,9 +6,8 @@ order, therefore eliminates the states and leaves a small problem in the paramet
 
 import numpy as np
 
-from casadi_fim.estimation.problem import Mask
 from casadi_fim.estimation.shooting import Point
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.arrays import Array, Mask
 
 # Always damped this much, against each unknown's own influence, so that steps ignore what the data cannot tell apart.
 _LEAST_DAMPING_OF_PARAMETERS, _LEAST_DAMPING_OF_STATES = 1e-6, 1e-7

@@ -7,9 +7,8 @@ import numpy as np
 from casadi_fim.dynamics.identifiability import Identifiability
 from casadi_fim.estimation.descent import Descent, integration_error, natural_sizes
 from casadi_fim.estimation.linearisation import Linearisation
-from casadi_fim.estimation.problem import Mask
 from casadi_fim.estimation.shooting import Point
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.arrays import Array, Mask
 
 _SIGNIFICANT = 3.1  # Standard deviations: one false alarm in a thousand.
 _WORTH_A_SEARCH = 4.5

@@ -6,15 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from casadi_fim.dynamics.experiment import InitialStateFormula, checked_parameters
 from casadi_fim.dynamics.model import Model, require_model
 from casadi_fim.errors import FimError
 from casadi_fim.estimation.recording import Recording
-from casadi_fim.numerics.arrays import Array, bound_pair, named_vector
-
-Mask = NDArray[np.bool_]
+from casadi_fim.numerics.arrays import Array, Mask, bound_pair, named_vector
 
 
 @dataclass(frozen=True)

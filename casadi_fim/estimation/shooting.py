@@ -10,13 +10,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from casadi_fim.dynamics.experiment import initial_state_value, input_curve
 from casadi_fim.dynamics.sampler import OutputSampler, Samples
 from casadi_fim.errors import IntegrationError
 from casadi_fim.estimation.problem import Problem
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.arrays import Array, Indices
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 
 _LARGEST_VALUE = 1e100  # Its square, and sums of such squares, stay finite.
@@ -29,7 +28,7 @@ class Segment:
     sampler: OutputSampler
     measurements: Array  # With zero in the gaps.
     weights: Array
-    unknown: NDArray[np.intp]  # The entries of the node's state that are unknown,
+    unknown: Indices  # The entries of the node's state that are unknown,
     place: slice  # and where they stand among the unknowns.
     continues: bool
     restarts: int  # At the corners of the input.

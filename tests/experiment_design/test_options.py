@@ -1,5 +1,6 @@
 import pickle
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from inspect import signature
 from multiprocessing import get_context
 
 import casadi as ca
@@ -29,6 +30,10 @@ def design(start=SYSTEM.start, **options):
 
 def again(best, **options):
     return replay(SYSTEM.model, SYSTEM.p, best.experiment, running_cost=EFFORT, **options)
+
+
+def test_design_takes_all_that_optimize_takes_with_the_same_defaults():
+    assert set(signature(cf.optimize).parameters.values()) <= set(signature(cf.design).parameters.values())
 
 
 def test_each_criterion_wins_at_its_own_game():
