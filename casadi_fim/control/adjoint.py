@@ -119,7 +119,7 @@ class Adjoint:
             in_state[:, : self._problem.states] -= np.einsum(
                 "ti,tij->tj", in_input, motion.law.feedback.gain_at(where[0])
             )
-        require_finite(in_state.sum() + in_input.sum(), "The derivative of a final term, or of an output at a sample,")
+        require_finite(np.append(in_state, in_input), "The derivative of a final term, or of an output at a sample,")
         return in_state, in_input
 
     def _integrator(self, index: int, motion: Motion, weights: Weights) -> Integrator:
