@@ -7,12 +7,14 @@ order, therefore eliminates the states and leaves a small problem in the paramet
 import numpy as np
 
 from casadi_fim.estimation.shooting import Point
-from casadi_fim.numerics.arrays import Array, Mask
+from casadi_fim.numerics.arrays import Array, Mask, nonzero_sizes
 
 # Always damped this much, against each unknown's own influence, so that steps ignore what the data cannot tell apart.
 _LEAST_DAMPING_OF_PARAMETERS, _LEAST_DAMPING_OF_STATES = 1e-6, 1e-7
 # An unknown that moves the outputs by less than this fraction as it changes by its own size has no effect.
 NO_EFFECT = 1e-10
+# A combination's slope, against its parameters' own, is noise below this many times the accuracy, or below the floor.
+_NOISE, _LEAST_NOISE = 100, 1e-7
 
 
 class Linearisation:
@@ -31,8 +33,18 @@ class Linearisation:
         """Rows [d/d(parameters), residual] with the states at their best, and for each segment the rows that give
         those: [own state, next state, parameters, residual]."""
         if damping not in self._reduced:
-            self._reduced[damping] = self._eliminate(np.hypot(self._least, np.sqrt(damping) / self.sizes))
+            rows, pivots = self._eliminate(np.hypot(self._least, np.sqrt(damping) / self.sizes))
+            self._reduced[damping] = self._without_noise(rows), pivots
         return self._reduced[damping]
+
+    def _without_noise(self, rows: Array) -> Array:
+        """A lost combination's slope is the integration's error. Following it would spoil every step."""
+        influences = nonzero_sizes(self.point.influences[: self._count])
+        left, values, right = np.linalg.svd(rows[:, :-1] / influences, full_matrices=False)
+        lost = values < max(_NOISE * self.point.accuracy, _LEAST_NOISE)
+        if not lost.any():
+            return rows
+        return np.c_[(left * (values * ~lost)) @ right * influences, rows[:, -1]]
 
     def _eliminate(self, dampers: Array) -> tuple[Array, list[Array]]:
         if not self._has_states:

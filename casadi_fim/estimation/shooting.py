@@ -99,7 +99,7 @@ class Shooting:
     def sample(self, segment: Segment, unknowns: Array, accuracy: float, trial: bool) -> Samples:
         state = self.node_state(segment, unknowns) if len(segment.unknown) else None
         if accuracy <= TIGHT_TOLERANCE:  # The errors of many restarts or recordings add up.
-            accuracy /= min(max((segment.restarts + len(self.problem.recordings)) / 3, 1), 30)
+            accuracy /= min(max((segment.restarts + len(self.problem.recordings)) / 3, 5), 100)
         return segment.sampler(unknowns[: self.count], state, tolerance=accuracy, trial=trial)
 
     def evaluate(self, unknowns: Array, accuracy: float, trial: bool = False) -> "Point":

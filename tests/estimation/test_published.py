@@ -71,6 +71,7 @@ def test_tclab(shared_data, name, s, expected, squares):
     assert any("correlated" in warning for warning in fit.warnings)
 
     loose = fitted(problem, fixed=())
+    np.testing.assert_allclose(loose.history[-2].parameters, loose.parameters, rtol=1e-4)  # No drift at the end.
     assert loose.rank == loose.information.rank == 3
     assert loose.residual_sum_of_squares == pytest.approx(fit.residual_sum_of_squares, rel=1e-7)
     assert np.isinf(loose.standard_errors[1:]).all()
