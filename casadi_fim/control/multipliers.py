@@ -38,12 +38,15 @@ class Multipliers:
         sizes = np.maximum(sizes, 0.1 * spans * self._is_final)  # A final value just off zero is no finer than zero.
         self.sizes = np.where(sizes > 0, sizes, 1.0)
 
+    def _natural_stiffness(self, unit: float) -> Array:
+        return self._base * unit / self.sizes**2
+
     def relax(self, unit: float) -> None:
-        self.stiffness = self._base * unit / self.sizes**2
+        self.stiffness = self._natural_stiffness(unit)
 
     def soften(self, unit: float) -> bool:
         """Undo an extreme stiffness, which hides how far the optimum still is. Returns whether there was one."""
-        natural = self._base * unit / self.sizes**2
+        natural = self._natural_stiffness(unit)
         extreme = self.stiffness > _EXTREME * natural
         self.stiffness = np.where(extreme, natural * np.sqrt(_EXTREME), self.stiffness)
         self._last_errors = np.where(extreme, self.sizes, self._last_errors)
@@ -72,7 +75,7 @@ class Multipliers:
         errors = np.abs(forces - self.values).max(axis=(0, 1)) / self.stiffness
         is_first = np.isinf(self._last_errors).all()
         slow = (errors > _GOOD_PROGRESS * self._last_errors) & (errors > self.tolerance * self.sizes / 2)
-        natural = self._base * unit / self.sizes**2
+        natural = self._natural_stiffness(unit)
         self.stiffness = np.where(slow, np.maximum(_STIFFENING * self.stiffness, natural), self.stiffness)
         if is_first:  # The start told little about the sizes of things.
             self.stiffness = np.where(errors < 0.3 * self.sizes, natural, np.maximum(natural, self.stiffness))

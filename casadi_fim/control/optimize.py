@@ -6,7 +6,7 @@ from typing import Any
 
 from casadi_fim.control.history import Step
 from casadi_fim.control.problem import pose
-from casadi_fim.control.solution import Solution, nominal_motion, solution_fields
+from casadi_fim.control.solution import Solution, solution_fields
 from casadi_fim.control.solver import solve
 from casadi_fim.dynamics.experiment import Experiment, checked_parameters
 from casadi_fim.dynamics.model import Model
@@ -76,5 +76,4 @@ def optimize(
         callback=callback,
         executor=executor,
     )
-    initial, final = nominal_motion(problem, outcome.initial), nominal_motion(problem, outcome.best)
-    return Solution(**solution_fields(problem, outcome, initial, final))
+    return Solution(**solution_fields(problem, outcome))

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from casadi_fim.control.candidate import Candidate, judge
 from casadi_fim.control.history import Step
 from casadi_fim.control.problem import Problem
 from casadi_fim.control.projection import Motion
@@ -67,16 +66,10 @@ class Solution:
         return lines
 
 
-def nominal_motion(problem: Problem, candidate: Candidate) -> Motion:
-    for motion in candidate.motions:
-        if np.array_equal(motion.parameters, problem.parameters):
-            return motion
-    return judge(problem.nominal(), candidate.law).motions[0]
-
-
-def solution_fields(problem: Problem, outcome: Outcome, initial: Motion, final: Motion) -> dict[str, Any]:
-    """The arguments of `Solution`, given the nominal motions."""
-    best, feedback = outcome.best, final.law.feedback
+def solution_fields(problem: Problem, outcome: Outcome) -> dict[str, Any]:
+    """The arguments of `Solution`."""
+    best, final = outcome.best, outcome.best_nominal
+    feedback = final.law.feedback
     state, input = final.state.select(slice(problem.states)), final.law.feedforward
     message = best.stop.message
     if feedback is not None:
@@ -91,7 +84,7 @@ def solution_fields(problem: Problem, outcome: Outcome, initial: Motion, final: 
         "history": best.history,
         "constraints": report_constraints(problem, best.motions, final),
         "needs_feedback": feedback is not None,
-        "initial_trajectory": _initial_trajectory(problem, initial),
+        "initial_trajectory": _initial_trajectory(problem, outcome.initial_nominal),
         "initial_cost": outcome.initial.value,
         "start_costs": outcome.start_costs,
     }

@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 
 from casadi_fim.control.basis import Basis
-from casadi_fim.control.candidate import Candidate, within_bounds
+from casadi_fim.control.candidate import Candidate, judge, within_bounds
 from casadi_fim.control.first_motion import first_motion, informative_start, why_infinite
 from casadi_fim.control.history import Step, Stop
 from casadi_fim.control.local import Settings, solve_from
 from casadi_fim.control.problem import Problem
-from casadi_fim.control.projection import Law, Projector
+from casadi_fim.control.projection import Law, Motion, Projector
 from casadi_fim.control.report import unmet_constraint
 from casadi_fim.control.riccati_direction import checked_weights
 from casadi_fim.control.starts import first_mesh, perturb, random_input
 from casadi_fim.control.stopping import DEFAULT_TOLERANCE, Tolerance
 from casadi_fim.errors import FimError, IntegrationError
-from casadi_fim.numerics.arrays import Array, positive_number, whole_number
+from casadi_fim.numerics.arrays import Array, positive_number, seed_sequence, whole_number
 from casadi_fim.numerics.native import prepare
 from casadi_fim.numerics.parallel import map_tasks
 
@@ -37,6 +37,8 @@ class Outcome:
     initial: Candidate
     best: Candidate
     start_costs: Array
+    initial_nominal: Motion
+    best_nominal: Motion
 
 
 def solve(
@@ -55,8 +57,7 @@ def solve(
     settings = _settings(problem, method, direction_weights, tolerance, max_iterations)
     if callback is not None and not callable(callback):
         raise FimError(f"callback must be a function of one step, but is {callback!r:.80}.")
-    entropy = np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", 0))
-    own, *others = map(np.random.default_rng, entropy.spawn(whole_number(starts, "starts")))
+    own, *others = map(np.random.default_rng, seed_sequence(seed).spawn(whole_number(starts, "starts")))
 
     if state_guess is None:
         prepare(problem.equations.forward(False), problem.equations.adjoint(False))
@@ -72,7 +73,8 @@ def solve(
         _replay_steps(results[1:], callback)
     best = min(filter(None, results), key=lambda result: (result.breach, result.value))
     costs = np.array([np.inf if result is None or result.breach else result.value for result in results])
-    return Outcome(initial, _no_worse_than(problem, initial, best), costs)
+    best = _no_worse_than(problem, initial, best)
+    return Outcome(initial, best, costs, _nominal_motion(problem, initial), _nominal_motion(problem, best))
 
 
 def _settings(
@@ -170,6 +172,13 @@ def _no_worse_than(problem: Problem, initial: Candidate, best: Candidate) -> Can
         reason = "" if best.stop.converged else f"{best.stop.message} "
         return dataclasses.replace(best, stop=Stop(False, reason + unmet_constraint(problem, best, "is not met")))
     return best
+
+
+def _nominal_motion(problem: Problem, candidate: Candidate) -> Motion:
+    for motion in candidate.motions:
+        if np.array_equal(motion.parameters, problem.parameters):
+            return motion
+    return judge(problem.nominal(), candidate.law).motions[0]
 
 
 def _is_allowed(problem: Problem, candidate: Candidate) -> bool:

@@ -61,6 +61,11 @@ def information(
     return Information(information_matrix(model, values, experiment, weight), model.parameter_names, values, sizes)
 
 
+def unscaled_matrix(information: Information) -> Array:
+    """The matrix in the parameters' own units."""
+    return information.matrix / np.outer(information.scale, information.scale)
+
+
 def parameter_scale(model: Model, values: Array, scale: Any) -> Array:
     names = model.parameter_names
     if not names:

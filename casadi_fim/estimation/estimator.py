@@ -17,11 +17,11 @@ from casadi_fim.estimation.diagnosis import diagnose
 from casadi_fim.estimation.fit import Fit
 from casadi_fim.estimation.output_noise import reweighted, with_balanced_outputs
 from casadi_fim.estimation.problem import Problem, checked_problem
-from casadi_fim.estimation.restarts import random_starts, seed_sequence
+from casadi_fim.estimation.restarts import random_starts
 from casadi_fim.estimation.search import MAX_ITERATIONS, checked_method, search
 from casadi_fim.estimation.shooting import Shooting
 from casadi_fim.estimation.uncertainty import Uncertainty
-from casadi_fim.numerics.arrays import Array, positive_number, whole_number
+from casadi_fim.numerics.arrays import Array, positive_number, seed_sequence, whole_number
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 from casadi_fim.numerics.parallel import map_tasks
 from casadi_fim.numerics.progress import progress

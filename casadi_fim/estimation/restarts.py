@@ -6,15 +6,11 @@ import numpy as np
 
 from casadi_fim.estimation.problem import Problem
 from casadi_fim.estimation.shooting import Point, Shooting
-from casadi_fim.numerics.arrays import Array, whole_number
+from casadi_fim.numerics.arrays import Array
 
 _FACTORS = 10.0 ** np.array([0.5, 1, 2, 3, 4, 6, 9])
 _DECADES = 2
 _SCATTERED, _KEPT = 24, 4
-
-
-def seed_sequence(seed: int | None) -> np.random.SeedSequence:
-    return np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", least=0))
 
 
 def random_starts(problem: Problem, count: int, generator: np.random.Generator) -> Array:

@@ -15,9 +15,8 @@ from casadi_fim.errors import FimError, IntegrationError
 from casadi_fim.estimation.descent import Log
 from casadi_fim.estimation.problem import Problem, checked_problem
 from casadi_fim.estimation.recording import Recording
-from casadi_fim.estimation.restarts import seed_sequence
 from casadi_fim.estimation.search import MAX_ITERATIONS, checked_method, search
-from casadi_fim.numerics.arrays import Array, whole_number
+from casadi_fim.numerics.arrays import Array, seed_sequence, whole_number
 from casadi_fim.numerics.parallel import map_tasks
 from casadi_fim.numerics.tables import format_table
 

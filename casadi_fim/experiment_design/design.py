@@ -6,7 +6,7 @@ from typing import Any
 
 from casadi_fim.control.history import Step
 from casadi_fim.control.problem import pose
-from casadi_fim.control.solution import nominal_motion, solution_fields
+from casadi_fim.control.solution import solution_fields
 from casadi_fim.control.solver import solve
 from casadi_fim.dynamics.experiment import Experiment, checked_parameters
 from casadi_fim.dynamics.model import Model
@@ -93,11 +93,10 @@ def design(
         callback=callback,
         executor=executor,
     )
-    initial, final = nominal_motion(problem, outcome.initial), nominal_motion(problem, outcome.best)
     return Design(
-        **solution_fields(problem, outcome, initial, final),
-        information=cost.information(values, final.totals),
-        initial_information=cost.information(values, initial.totals),
+        **solution_fields(problem, outcome),
+        information=cost.information(values, outcome.best_nominal.totals),
+        initial_information=cost.information(values, outcome.initial_nominal.totals),
         prior=cost.prior,
         criterion=criterion,
         interest=tuple(model.parameter_names[index] for index in cost.interest),

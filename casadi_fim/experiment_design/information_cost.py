@@ -16,6 +16,7 @@ from casadi_fim.dynamics.fisher import (
     information_rate,
     information_sizes,
     parameter_scale,
+    unscaled_matrix,
     weight_curve,
 )
 from casadi_fim.dynamics.identifiability import RANK_TOLERANCE, Identifiability
@@ -135,7 +136,7 @@ def _prior_matrix(model: Model, prior: Any) -> Array:
     if not isinstance(prior, Information):
         return symmetric_matrix(prior, "prior", len(names), definite=False)
     indices = [_index(model, name, "prior") for name in prior.parameter_names]
-    matrix[np.ix_(indices, indices)] = prior.matrix / np.outer(prior.scale, prior.scale)
+    matrix[np.ix_(indices, indices)] = unscaled_matrix(prior)
     return symmetric_matrix(matrix, "prior", len(names), definite=False)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from casadi_fim.control.solution import Solution
-from casadi_fim.dynamics.fisher import Information
+from casadi_fim.dynamics.fisher import Information, unscaled_matrix
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.tables import format_table
 
@@ -30,7 +30,7 @@ class Design(Solution):
         return self._errors_after(self.information)
 
     def _errors_after(self, information: Information) -> Array:
-        total = information.matrix / np.outer(information.scale, information.scale) + self.prior
+        total = unscaled_matrix(information) + self.prior
         return Information(
             total, information.parameter_names, information.parameters, np.ones(len(total))
         ).standard_errors

@@ -66,6 +66,10 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def seed_sequence(seed: int | None) -> np.random.SeedSequence:
+    return np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", least=0))
+
+
 def symmetric_matrix(value: Any, name: str, size: int, *, definite: bool) -> Array:
     """A positive definite or semidefinite matrix, given whole, as its diagonal, or as one number for the diagonal."""
     matrix = finite_array(value, name)
