@@ -1,7 +1,7 @@
 """Design the experiment that teaches the most about an ODE model's parameters, run it, and fit them."""
 
 import importlib
-from types import ModuleType
+from typing import Any
 
 from casadi_fim.control.costs import TrackingCost
 from casadi_fim.control.optimize import optimize
@@ -55,8 +55,22 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
+_ON_FIRST_USE = {
+    "Dose": "dynamics.doses",
+    "Free": "dynamics.free",
+    "Noise": "dynamics.noise",
+    "Steady": "dynamics.steady",
+    "read_petab": "files.petab",
+    "read_sbml": "files.sbml",
+    "read_urdf": "files.urdf",
+    "validate": "estimation.validation",
+}
+
+
+def __getattr__(name: str) -> Any:
     """`plots` loads on first use, because Matplotlib is slow to import."""
+    if name in _ON_FIRST_USE:
+        return getattr(importlib.import_module(f"{__name__}.{_ON_FIRST_USE[name]}"), name)
     if name != "plots":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return importlib.import_module(f"{__name__}.plots")
