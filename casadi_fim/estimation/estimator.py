@@ -12,15 +12,15 @@ import numpy as np
 from casadi_fim.dynamics.fisher import Information
 from casadi_fim.dynamics.model import Model
 from casadi_fim.errors import FimError, IntegrationError
-from casadi_fim.estimation.descent import CallbackStopError, Descent, FitStep, Log
-from casadi_fim.estimation.diagnosis import diagnose
+from casadi_fim.estimation.error_bars.diagnosis import diagnose
+from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
 from casadi_fim.estimation.fit import Fit
-from casadi_fim.estimation.output_noise import reweighted, with_balanced_outputs
-from casadi_fim.estimation.problem import Problem, checked_problem
-from casadi_fim.estimation.restarts import random_starts
-from casadi_fim.estimation.search import MAX_ITERATIONS, checked_method, search
-from casadi_fim.estimation.shooting import Shooting
-from casadi_fim.estimation.uncertainty import Uncertainty
+from casadi_fim.estimation.likelihood.problem import Problem, checked_problem
+from casadi_fim.estimation.likelihood.shooting import Shooting
+from casadi_fim.estimation.search.descent import CallbackStopError, Descent, FitStep, Log
+from casadi_fim.estimation.search.output_noise import reweighted, with_balanced_outputs
+from casadi_fim.estimation.search.restarts import random_starts
+from casadi_fim.estimation.search.routes import MAX_ITERATIONS, checked_method, search
 from casadi_fim.numerics.arrays import Array, positive_number, seed_sequence, whole_number
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 from casadi_fim.numerics.parallel import map_tasks

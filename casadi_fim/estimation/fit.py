@@ -9,11 +9,11 @@ import numpy as np
 from casadi_fim.dynamics.fisher import Information
 from casadi_fim.dynamics.model import Model
 from casadi_fim.errors import FimError
-from casadi_fim.estimation.descent import FitStep
-from casadi_fim.estimation.intervals import critical_value
-from casadi_fim.estimation.problem import Problem, checked_problem, chosen
+from casadi_fim.estimation.error_bars.intervals import critical_value
+from casadi_fim.estimation.likelihood.problem import Problem, checked_problem, chosen
 from casadi_fim.estimation.profiles import Profile, trace_profiles
 from casadi_fim.estimation.recording import Recording
+from casadi_fim.estimation.search.descent import FitStep
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.tables import format_table
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from casadi_fim.estimation.descent import Log, natural_sizes
-from casadi_fim.estimation.multiple_shooting import point_at
-from casadi_fim.estimation.problem import Problem
-from casadi_fim.estimation.shooting import Point
-from casadi_fim.estimation.trust_region import descend
-from casadi_fim.estimation.uncertainty import Uncertainty
+from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
+from casadi_fim.estimation.likelihood.problem import Problem
+from casadi_fim.estimation.likelihood.shooting import Point
+from casadi_fim.estimation.search.descent import Log, natural_sizes
+from casadi_fim.estimation.search.multiple_shooting import point_at
+from casadi_fim.estimation.search.trust_region import descend
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 from casadi_fim.numerics.parallel import map_tasks

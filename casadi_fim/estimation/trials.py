@@ -12,10 +12,10 @@ from casadi_fim.dynamics.fisher import information
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.sampler import OutputSampler
 from casadi_fim.errors import FimError, IntegrationError
-from casadi_fim.estimation.descent import Log
-from casadi_fim.estimation.problem import Problem, checked_problem
+from casadi_fim.estimation.likelihood.problem import Problem, checked_problem
 from casadi_fim.estimation.recording import Recording
-from casadi_fim.estimation.search import MAX_ITERATIONS, checked_method, search
+from casadi_fim.estimation.search.descent import Log
+from casadi_fim.estimation.search.routes import MAX_ITERATIONS, checked_method, search
 from casadi_fim.numerics.arrays import Array, seed_sequence, whole_number
 from casadi_fim.numerics.parallel import map_tasks
 from casadi_fim.numerics.tables import format_table

@@ -9,9 +9,9 @@ import numpy as np
 from casadi_fim.dynamics.sampler import OutputSampler
 from casadi_fim.errors import IntegrationError
 from casadi_fim.estimation.fit import Fit, problem_of
-from casadi_fim.estimation.multiple_shooting import point_at
-from casadi_fim.estimation.problem import Problem
-from casadi_fim.estimation.search import ROUGH_ACCURACY
+from casadi_fim.estimation.likelihood.problem import Problem
+from casadi_fim.estimation.search.multiple_shooting import point_at
+from casadi_fim.estimation.search.routes import ROUGH_ACCURACY
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.parallel import map_tasks
 

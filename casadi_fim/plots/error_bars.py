@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from casadi_fim.errors import FimError
+from casadi_fim.estimation.error_bars.intervals import critical_value
 from casadi_fim.estimation.fit import Fit, error_freedom
-from casadi_fim.estimation.intervals import critical_value
-from casadi_fim.estimation.problem import chosen
+from casadi_fim.estimation.likelihood.problem import chosen
 from casadi_fim.estimation.profiles import Profile
 from casadi_fim.estimation.views import cost_grid
 from casadi_fim.numerics.arrays import Array, finite_array, named_vector, nonzero_sizes, whole_number

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from casadi_fim.errors import FimError
 from casadi_fim.estimation.fit import Fit
-from casadi_fim.estimation.plausibility import autocorrelations, series_of
+from casadi_fim.estimation.search.plausibility import autocorrelations, series_of
 from casadi_fim.estimation.views import fitted_curve
 from casadi_fim.plots.layout import MUTED, add_legend, grid, literal, require, time_panels
 

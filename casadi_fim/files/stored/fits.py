@@ -3,8 +3,8 @@
 from typing import Any
 
 from casadi_fim.dynamics.model import Model
-from casadi_fim.estimation.descent import FitStep
 from casadi_fim.estimation.fit import Fit
+from casadi_fim.estimation.search.descent import FitStep
 from casadi_fim.files.stored.experiments import read_recording, write_recording
 from casadi_fim.files.stored.field import Field, fields_of
 from casadi_fim.files.stored.information import read_information, write_information

@@ -3,10 +3,10 @@
 import numpy as np
 
 from casadi_fim.dynamics.identifiability import RANK_TOLERANCE, Identifiability
-from casadi_fim.estimation.correlated_noise import robust_covariance
-from casadi_fim.estimation.descent import integration_error, natural_sizes
-from casadi_fim.estimation.linearisation import NO_EFFECT, Linearisation
-from casadi_fim.estimation.shooting import Point
+from casadi_fim.estimation.error_bars.correlated_noise import robust_covariance
+from casadi_fim.estimation.likelihood.shooting import Point
+from casadi_fim.estimation.search.descent import integration_error, natural_sizes
+from casadi_fim.estimation.search.linearisation import NO_EFFECT, Linearisation
 from casadi_fim.numerics.arrays import Array, nonzero_sizes
 
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from casadi_fim.estimation.acceleration import Acceleration
-from casadi_fim.estimation.descent import (
+from casadi_fim.estimation.likelihood.shooting import Point
+from casadi_fim.estimation.search.acceleration import Acceleration
+from casadi_fim.estimation.search.descent import (
     CONVERGED,
     Descent,
     Log,
@@ -13,8 +14,7 @@ from casadi_fim.estimation.descent import (
     resolution,
     stalled,
 )
-from casadi_fim.estimation.linearisation import Linearisation
-from casadi_fim.estimation.shooting import Point
+from casadi_fim.estimation.search.linearisation import Linearisation
 from casadi_fim.numerics.arrays import Array
 
 _FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 1.0, 10.0, 1e-12

@@ -14,7 +14,7 @@ import numpy as np
 from casadi_fim.dynamics.experiment import initial_state_value, input_curve
 from casadi_fim.dynamics.sampler import OutputSampler, Samples
 from casadi_fim.errors import IntegrationError
-from casadi_fim.estimation.problem import Problem
+from casadi_fim.estimation.likelihood.problem import Problem
 from casadi_fim.numerics.arrays import Array, Indices
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from casadi_fim.errors import IntegrationError
-from casadi_fim.estimation.descent import Descent, Log
-from casadi_fim.estimation.nodes import follow_data, node_times
-from casadi_fim.estimation.problem import Problem
-from casadi_fim.estimation.shooting import Point, Shooting
-from casadi_fim.estimation.trust_region import descend
+from casadi_fim.estimation.likelihood.problem import Problem
+from casadi_fim.estimation.likelihood.shooting import Point, Shooting
+from casadi_fim.estimation.search.descent import Descent, Log
+from casadi_fim.estimation.search.nodes import follow_data, node_times
+from casadi_fim.estimation.search.trust_region import descend
 from casadi_fim.numerics.arrays import Array, nonzero_sizes
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from casadi_fim.estimation.descent import Log
+from casadi_fim.estimation.likelihood.shooting import Point, Shooting
 from casadi_fim.estimation.recording import Recording
-from casadi_fim.estimation.shooting import Point, Shooting
-from casadi_fim.estimation.trust_region import descend
+from casadi_fim.estimation.search.descent import Log
+from casadi_fim.estimation.search.trust_region import descend
 from casadi_fim.numerics.arrays import Array
 
 _FRACTIONS = 0.5 ** np.arange(6, 0, -1)

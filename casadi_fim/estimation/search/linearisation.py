@@ -6,7 +6,7 @@ order, therefore eliminates the states and leaves a small problem in the paramet
 
 import numpy as np
 
-from casadi_fim.estimation.shooting import Point
+from casadi_fim.estimation.likelihood.shooting import Point
 from casadi_fim.numerics.arrays import Array, Mask, nonzero_sizes
 
 # Always damped this much, against each unknown's own influence, so that steps ignore what the data cannot tell apart.

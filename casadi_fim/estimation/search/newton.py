@@ -7,7 +7,8 @@ so that it does not depend on units.
 
 import numpy as np
 
-from casadi_fim.estimation.descent import (
+from casadi_fim.estimation.likelihood.shooting import Point
+from casadi_fim.estimation.search.descent import (
     CONVERGED,
     Descent,
     Log,
@@ -17,8 +18,7 @@ from casadi_fim.estimation.descent import (
     resolution,
     stalled,
 )
-from casadi_fim.estimation.linearisation import Linearisation
-from casadi_fim.estimation.shooting import Point
+from casadi_fim.estimation.search.linearisation import Linearisation
 from casadi_fim.numerics.arrays import Array, nonzero_sizes
 
 _SUFFICIENT_DECREASE = 1e-4

@@ -8,8 +8,8 @@ from casadi_fim.dynamics.experiment import input_curve
 from casadi_fim.dynamics.sampler import Samples
 from casadi_fim.dynamics.sensitivity import extend
 from casadi_fim.errors import IntegrationError
-from casadi_fim.estimation.problem import Problem, centred, weighted
-from casadi_fim.estimation.shooting import Point, Segment, Shooting
+from casadi_fim.estimation.likelihood.problem import Problem, centred, weighted
+from casadi_fim.estimation.likelihood.shooting import Point, Segment, Shooting
 from casadi_fim.numerics.arrays import Array, nonzero_sizes
 
 _FEWEST_SEGMENTS = 8

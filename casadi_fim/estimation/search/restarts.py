@@ -4,8 +4,8 @@ import heapq
 
 import numpy as np
 
-from casadi_fim.estimation.problem import Problem
-from casadi_fim.estimation.shooting import Point, Shooting
+from casadi_fim.estimation.likelihood.problem import Problem
+from casadi_fim.estimation.likelihood.shooting import Point, Shooting
 from casadi_fim.numerics.arrays import Array
 
 _FACTORS = 10.0 ** np.array([0.5, 1, 2, 3, 4, 6, 9])

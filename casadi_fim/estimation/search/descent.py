@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from casadi_fim.estimation.shooting import Point
+from casadi_fim.estimation.likelihood.shooting import Point
 from casadi_fim.numerics.arrays import Array, nonzero_sizes
 
 _ERROR_GROWTH = 10  # An integration's error over its tolerance.

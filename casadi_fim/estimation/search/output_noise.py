@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from casadi_fim.estimation.descent import Descent, Log
-from casadi_fim.estimation.multiple_shooting import point_at, with_gaps_judged
-from casadi_fim.estimation.problem import Problem, centred
-from casadi_fim.estimation.trust_region import descend
-from casadi_fim.estimation.uncertainty import Uncertainty
+from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
+from casadi_fim.estimation.likelihood.problem import Problem, centred
+from casadi_fim.estimation.search.descent import Descent, Log
+from casadi_fim.estimation.search.multiple_shooting import point_at, with_gaps_judged
+from casadi_fim.estimation.search.trust_region import descend
 from casadi_fim.numerics.arrays import Array, nonzero_sizes
 
 _MOST_ROUNDS = 50

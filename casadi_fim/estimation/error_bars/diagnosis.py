@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from casadi_fim.estimation.descent import integration_error
-from casadi_fim.estimation.plausibility import are_correlated, autocorrelations, exceeds_chance, series_of
-from casadi_fim.estimation.shooting import Point
-from casadi_fim.estimation.uncertainty import Uncertainty
+from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
+from casadi_fim.estimation.likelihood.shooting import Point
+from casadi_fim.estimation.search.descent import integration_error
+from casadi_fim.estimation.search.plausibility import are_correlated, autocorrelations, exceeds_chance, series_of
 from casadi_fim.numerics.arrays import Array
 
 _UNEQUAL_NOISE = 3.0  # A ratio of standard deviations.

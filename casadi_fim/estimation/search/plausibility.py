@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from casadi_fim.dynamics.identifiability import Identifiability
-from casadi_fim.estimation.descent import Descent, integration_error, natural_sizes
-from casadi_fim.estimation.linearisation import Linearisation
-from casadi_fim.estimation.shooting import Point
+from casadi_fim.estimation.likelihood.shooting import Point
+from casadi_fim.estimation.search.descent import Descent, integration_error, natural_sizes
+from casadi_fim.estimation.search.linearisation import Linearisation
 from casadi_fim.numerics.arrays import Array, Mask
 
 _SIGNIFICANT = 3.1  # Standard deviations: one false alarm in a thousand.

@@ -6,15 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from casadi_fim.errors import FimError, IntegrationError
-from casadi_fim.estimation.descent import Descent, Log, integration_error, moved, resolution
-from casadi_fim.estimation.horizon import grow_horizon
-from casadi_fim.estimation.multiple_shooting import shoot_in_segments, with_gaps_judged
-from casadi_fim.estimation.newton import descend_by_line_search
-from casadi_fim.estimation.plausibility import is_convincing, is_on_plateau
-from casadi_fim.estimation.problem import Problem
-from casadi_fim.estimation.restarts import rescaled_starts, scattered_starts
-from casadi_fim.estimation.shooting import Point, Shooting
-from casadi_fim.estimation.trust_region import descend
+from casadi_fim.estimation.likelihood.problem import Problem
+from casadi_fim.estimation.likelihood.shooting import Point, Shooting
+from casadi_fim.estimation.search.descent import Descent, Log, integration_error, moved, resolution
+from casadi_fim.estimation.search.horizon import grow_horizon
+from casadi_fim.estimation.search.multiple_shooting import shoot_in_segments, with_gaps_judged
+from casadi_fim.estimation.search.newton import descend_by_line_search
+from casadi_fim.estimation.search.plausibility import is_convincing, is_on_plateau
+from casadi_fim.estimation.search.restarts import rescaled_starts, scattered_starts
+from casadi_fim.estimation.search.trust_region import descend
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 
