@@ -8,10 +8,12 @@
 #include <string.h>
 
 enum { ADAMS = 1, BDF = 2, FUNCTIONAL = 1, NEWTON = 2, ONE_STEP = 2, LEFT_PRECONDITIONER = 1 }; /* CVODES 2.x */
-enum { FINISHED = 0, PAUSED = 1, STALLED = -100, NO_MEMORY = -101 };
+enum { FINISHED = 0, PAUSED = 1, STALLED = -100, NO_MEMORY = -101, NOT_FINITE = -102 };
 enum { ORDER = 5, KRYLOV_DIMENSION = 8 };
 
 typedef void *Vector;
+typedef int (*Generated)(const double **, double **, long long *, double *, int);
+typedef int (*WorkSizes)(long long *, long long *, long long *, long long *);
 typedef int (*Rate)(double, Vector, Vector, void *);
 typedef int (*Factor)(double, Vector, Vector, int, int *, double, void *, Vector, Vector, Vector);
 typedef int (*Solve)(double, Vector, Vector, Vector, Vector, double, double, int, void *, Vector);
@@ -45,14 +47,15 @@ typedef struct {
 
 typedef struct {
     const Cvodes *cvodes;
-    int (*kernel)(const double **, double **, long long *, double *, int);
-    int (*kernel_work)(long long *, long long *, long long *, long long *);
+    Generated kernel, event;
+    WorkSizes kernel_work, event_work;
+    const int64_t *slots;
     Curve *curves;
-    const double *constants, *sizes, *edges, *fences, *sample_times, *nodes, *to_coefficients;
-    double *y, *lows, *highs, *jumps, *samples, *piece_ends, *piece_coefficients;
+    const double *constants, *sizes, *edges, *fences, *sample_times, *event_times, *event_data, *nodes, *to_coefficients;
+    double *y, *lows, *highs, *jumps, *samples, *before_events, *piece_ends, *piece_coefficients;
     double tolerance, time;
     int64_t size, block_size, block_count, curve_count, edge_count, fence_count, sample_count, stored;
-    int64_t backward, stiff;
+    int64_t event_count, event_width, backward, stiff;
     int64_t steps, convergence_failures, last_nan_step, pieces;
     struct Work *work;
 } Pass;
@@ -60,12 +63,12 @@ typedef struct {
 typedef struct Work {
     void *memory;
     Vector y, probe, tolerances;
-    double *probe_values, *channels, *node_values, *jacobian, *factors, *kernel_reals;
+    double *probe_values, *channels, *node_values, *jacobian, *factors, *column, *kernel_reals;
     const double **arguments;
     double **results;
     long long *kernel_integers;
     int64_t *pivots;
-    int64_t segments_done, samples_done, fence, earlier_failures, idle_steps;
+    int64_t edges_done, events_done, samples_done, fence, earlier_failures, idle_steps;
     double origin, finish, direction, length, tau;
     int in_segment;
 } Work;
@@ -156,10 +159,11 @@ static int solve_blocks(double tau, Vector y, Vector rate, Vector residual, Vect
     Pass *p = data;
     const int64_t n = p->block_size;
     const double *a = p->work->factors;
-    double *z = p->cvodes->N_VGetArrayPointer(solution);
+    double *all = p->cvodes->N_VGetArrayPointer(solution), *z = p->work->column;
     (void)tau, (void)y, (void)rate, (void)gamma, (void)accuracy, (void)side, (void)spare;
-    memmove(z, p->cvodes->N_VGetArrayPointer(residual), p->size * sizeof *z);
-    for (int64_t block = 0; block < p->block_count; block++, z += n) {
+    memmove(all, p->cvodes->N_VGetArrayPointer(residual), p->size * sizeof *z);
+    for (const int64_t *slots = p->slots; slots < p->slots + n * p->block_count; slots += n) {
+        for (int64_t i = 0; i < n; i++) z[i] = slots[i] < 0 ? 0 : all[slots[i]];
         for (int64_t i = 0; i < n; i++) {
             double value = z[p->work->pivots[i]];
             z[p->work->pivots[i]] = z[i];
@@ -170,6 +174,7 @@ static int solve_blocks(double tau, Vector y, Vector rate, Vector residual, Vect
             double value = z[i];
             for (int64_t j = i + 1; j < n; j++) value -= a[i * n + j] * z[j];
             z[i] = value / a[i * n + i];
+            if (slots[i] >= 0) all[slots[i]] = z[i];
         }
     }
     return 0;
@@ -195,19 +200,71 @@ static void track_range(Pass *p) {
     }
 }
 
+/* Whether the pass has come to the next of these times. */
+static int is_due(const Pass *p, const double *times, int64_t done, int64_t count) {
+    return done < count && (times[met(p, done, count)] - p->time) * p->work->direction <= 0;
+}
+
+static void sample_here(Pass *p, int last) {
+    Work *w = p->work;
+    while (w->samples_done < p->sample_count && (last || is_due(p, p->sample_times, w->samples_done, p->sample_count)))
+        memcpy(p->samples + met(p, w->samples_done++, p->sample_count) * p->size, p->y, p->size * sizeof(double));
+}
+
+static int apply_events(Pass *p, int last) {
+    Work *w = p->work;
+    while (w->events_done < p->event_count && (last || is_due(p, p->event_times, w->events_done, p->event_count))) {
+        const int64_t index = met(p, w->events_done++, p->event_count);
+        double *before = memcpy(p->before_events + index * p->size, p->y, p->size * sizeof(double));
+        double *channels = w->channels, total = 0;
+        for (Curve *c = p->curves; c < p->curves + p->curve_count; c++) {
+            c->first = c->last = c->piece = clamp(count_before(c, p->time, 1) - 1, 0, c->pieces - 1);
+            channels = read_curve(c, p->time, channels);
+        }
+        w->arguments[0] = &p->time, w->arguments[1] = before, w->arguments[2] = w->channels;
+        w->arguments[3] = p->constants, w->arguments[4] = p->event_data + index * p->event_width, w->results[0] = p->y;
+        int failed = p->event(w->arguments, w->results, w->kernel_integers, w->kernel_reals, 0);
+        for (int64_t i = 0; i < p->size; i++) total += p->y[i];
+        if (failed || !isfinite(total)) return p->last_nan_step = p->steps, NOT_FINITE;
+        track_range(p);
+    }
+    return 0;
+}
+
+static void pass_edge(Pass *p) {
+    Work *w = p->work;
+    if (!is_due(p, p->edges, w->edges_done, p->edge_count) || ++w->edges_done == p->edge_count || !p->jumps) return;
+    const double *jump = p->jumps + met(p, w->edges_done - 1, p->edge_count - 1) * p->size;
+    for (int64_t i = 0; i < p->size; i++) p->y[i] += jump[i];
+}
+
+/* In ascending time, an instant holds samples, then events, then the jump. */
+static int pass_instant(Pass *p) {
+    const int last = p->work->edges_done == p->edge_count - 1 && is_due(p, p->edges, p->edge_count - 1, p->edge_count);
+    if (p->backward) pass_edge(p);
+    else sample_here(p, last);
+    if (apply_events(p, last)) return NOT_FINITE;
+    if (p->backward) sample_here(p, last);
+    else pass_edge(p);
+    track_range(p);
+    return 0;
+}
+
+/* A segment runs to the next edge or event. */
 static int enter_segment(Pass *p) {
     Work *w = p->work;
-    const int64_t segment = met(p, w->segments_done, p->edge_count - 1);
-    const double low = p->edges[segment], high = p->edges[segment + 1];
-    w->origin = p->backward ? high : low, w->finish = p->backward ? low : high;
+    w->origin = p->time, w->finish = p->edges[met(p, w->edges_done, p->edge_count)];
+    if (w->events_done < p->event_count) {
+        double event = p->event_times[met(p, w->events_done, p->event_count)];
+        if (to_tau(w, event) < to_tau(w, w->finish)) w->finish = event;
+    }
+    const double low = fmin(w->origin, w->finish), high = fmax(w->origin, w->finish);
     w->length = high - low, w->tau = 0, w->in_segment = 1, w->earlier_failures = p->convergence_failures;
     for (Curve *c = p->curves; c < p->curves + p->curve_count; c++) { /* so that no rounding reads across a jump */
         c->first = clamp(count_before(c, low, 1) - 1, 0, c->pieces - 1);
         c->last = clamp(count_before(c, high, 0) - 1, c->first, c->pieces - 1);
         c->piece = p->backward ? c->last : c->first;
     }
-    for (int64_t i = 0; p->jumps && i < p->size; i++) p->y[i] += p->jumps[segment * p->size + i];
-    track_range(p);
     return p->cvodes->CVodeReInit(w->memory, 0, w->y);
 }
 
@@ -224,7 +281,7 @@ static void take_samples(Pass *p) {
     for (; w->samples_done < p->sample_count; w->samples_done++) {
         int64_t index = met(p, w->samples_done, p->sample_count);
         double tau = to_tau(w, p->sample_times[index]);
-        if (tau > w->tau) return;
+        if (tau > w->tau || (p->sample_times[index] - w->finish) * w->direction >= 0) return;
         p->cvodes->CVodeGetDky(w->memory, tau > 0 ? tau : 0, 0, w->probe);
         memcpy(p->samples + index * p->size, w->probe_values, p->size * sizeof(double));
     }
@@ -264,7 +321,6 @@ static int step(Pass *p) {
     w->idle_steps = w->tau - previous_tau <= 8 * DBL_EPSILON * w->tau ? w->idle_steps + 1 : 0;
     if (w->idle_steps > 100) return STALLED;
     w->in_segment = w->tau < w->length;
-    w->segments_done += !w->in_segment;
     p->time = w->origin + w->direction * w->tau;
     if (!w->in_segment || (p->time - w->finish) * w->direction > 0) p->time = w->finish;
     track_range(p);
@@ -275,12 +331,16 @@ static int step(Pass *p) {
 
 /* Takes at most `steps` steps. Their pieces fill the piece arrays from the start. */
 int pass_advance(Pass *p, int64_t steps) {
-    for (p->pieces = 0; p->work->segments_done < p->edge_count - 1; steps--) {
-        if (steps == 0) return PAUSED;
-        int flag = p->work->in_segment ? 0 : enter_segment(p);
-        if (flag < 0 || (flag = step(p)) < 0) return flag;
+    for (p->pieces = 0; steps > 0; steps--) {
+        int flag;
+        if (!p->work->in_segment) {
+            if ((flag = pass_instant(p)) < 0) return flag;
+            if (p->work->edges_done == p->edge_count) return FINISHED;
+            if ((flag = enter_segment(p)) < 0) return flag;
+        }
+        if ((flag = step(p)) < 0) return flag;
     }
-    return FINISHED;
+    return PAUSED;
 }
 
 static void *carve(char **free_space, int64_t count) {
@@ -293,14 +353,20 @@ int pass_open(Pass *p) {
     long long arguments, results, integers, reals;
     int64_t channels = 0, block = p->stiff ? p->block_size : 0;
     p->kernel_work(&arguments, &results, &integers, &reals);
+    if (p->event) {
+        long long more[4];
+        p->event_work(more, more + 1, more + 2, more + 3);
+        arguments += more[0], results += more[1], integers += more[2], reals += more[3];
+    }
     for (int64_t i = 0; i < p->curve_count; i++) channels += p->curves[i].channels;
-    int64_t words = 2 * p->size + channels + ORDER * p->stored + (2 * block + 1) * block;
+    int64_t words = 2 * p->size + channels + ORDER * p->stored + (2 * block + 2) * block;
     Work *w = p->work = calloc(1, sizeof(Work) + 8 * (words + arguments + results + integers + reals));
     if (!w) return NO_MEMORY;
     char *space = (char *)(w + 1);
     double *tolerances = carve(&space, p->size);
     w->probe_values = carve(&space, p->size), w->channels = carve(&space, channels);
     w->node_values = carve(&space, ORDER * p->stored), w->pivots = carve(&space, block);
+    w->column = carve(&space, block);
     w->jacobian = carve(&space, block * block), w->factors = carve(&space, block * block);
     w->arguments = carve(&space, arguments), w->results = carve(&space, results);
     w->kernel_integers = carve(&space, integers), w->kernel_reals = carve(&space, reals);

@@ -41,7 +41,7 @@ class Integrator:
 
     def __init__(self, kernel: Kernel, sizes: Array, least: Callable[[Array], Array] | None = None) -> None:
         """`least` gives, from the components' peaks, sizes below which they are not worth following."""
-        self._least = least
+        self._kernel, self._least = kernel, least
         self.sizes = np.maximum(sizes, 1e-200)
         self.stiff = False
         self._floors = np.full(kernel.size, 1e-200)
@@ -57,7 +57,11 @@ class Integrator:
         """Raises IntegrationError. A `trial`, which a search can do without, is given up early if it is very slow."""
         if not np.isfinite(task.start).all():
             raise IntegrationError("The integration cannot start: the initial state or its derivative is not finite.")
-        most_steps = _MOST_STEPS + _STEPS_PER_RESTART * len(task.schedule.edges)
+        if len(task.event_times) and (
+            self._kernel.event is None or task.event_data.size != len(task.event_times) * self._kernel.event_width
+        ):
+            raise ValueError("Events need a kernel that has one, and a row of its data for each.")
+        most_steps = _MOST_STEPS + _STEPS_PER_RESTART * (len(task.schedule.edges) + len(task.event_times))
         if trial and self._most_steps_seen:
             most_steps = min(most_steps, 10_000 + 30 * self._most_steps_seen)
         outcome = self._by_either_method(task, self.sizes, most_steps)

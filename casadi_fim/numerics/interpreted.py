@@ -22,19 +22,19 @@ _CURVE_ERROR = 10  # In tolerances. The integration's own error is seldom smalle
 
 class InterpretedEngine:
     def __init__(self, kernel: Kernel) -> None:
-        self._solver = SegmentSolver(kernel.function)
+        self._kernel, self._solver = kernel, SegmentSolver(kernel.function)
         self._pieces = 256
 
     def run(self, task: Pass, effort: Effort) -> Outcome:
-        edges = task.schedule.edges
+        edges = task.schedule.restarting_at(task.event_times).edges
         if not task.stored:
-            sweep = _Sweep(self._solver, task, effort, task.sample_times)
+            sweep = _Sweep(self._kernel, self._solver, task, effort, task.sample_times)
             return sweep.outcome(sweep.values, Curve.constant(np.empty(0), edges[-1]))
         starts, ends = split(edges[:-1], edges[1:], np.ceil(self._pieces * np.diff(edges) / np.ptp(edges) - 1e-6))
         for refinements in range(_MOST_REFINEMENTS):
             # All pieces come from one run: those of different runs would not quite join.
             times = piece_times(starts, ends)
-            sweep = _Sweep(self._solver, task, effort, np.r_[times.ravel(), task.sample_times])
+            sweep = _Sweep(self._kernel, self._solver, task, effort, np.r_[times.ravel(), task.sample_times])
             values = sweep.values[: times.size, : task.stored].reshape(*times.shape, task.stored)
             sizes = np.maximum(effort.sizes, np.maximum(sweep.highs, -sweep.lows))[: task.stored]
             coefficients, counts = fit_pieces(values, _CURVE_ERROR * task.tolerance * sizes)
@@ -52,24 +52,48 @@ class InterpretedEngine:
 class _Sweep:
     """One run through a pass, segment by segment, that gives y at `times`."""
 
-    def __init__(self, solver: SegmentSolver, task: Pass, effort: Effort, times: Array) -> None:
+    def __init__(self, kernel: Kernel, solver: SegmentSolver, task: Pass, effort: Effort, times: Array) -> None:
         self._solver, self._task, self._effort = solver, task, effort
         self.end = self.lows = self.highs = task.start
         self.steps = self._convergence_failures = 0
         self.values = np.empty((len(times), len(task.start)))
-        edges, backward = task.schedule.edges, task.schedule.backward
+        self._kernel, self._before_events = kernel, np.empty((len(task.event_times), len(task.start)))
+        edges, backward = task.schedule.restarting_at(task.event_times).edges, task.schedule.backward
         order = np.argsort(times, kind="stable")
-        # A sample on an edge belongs to the segment that the pass meets first, and so precedes the jump.
-        cuts = np.r_[0, np.searchsorted(times[order], edges[1:-1], side="left" if backward else "right"), len(times)]
-        for i in range(len(edges) - 1)[:: -1 if backward else 1]:
-            origin, finish = (edges[i + 1], edges[i]) if backward else (edges[i], edges[i + 1])
-            if task.jumps is not None:
-                self.end = self.end + task.jumps[i]
-            inside = order[cuts[i] : cuts[i + 1]]
-            self.values[inside] = self._cross(origin, finish, times[inside])
+        inside = times[order].clip(edges[0], edges[-1])
+        firsts, lasts = np.searchsorted(inside, edges), np.searchsorted(inside, edges, side="right")
+        events = np.r_[0, np.searchsorted(task.event_times, edges[1:]), len(task.event_times)]
+        entries = task.schedule.edges[1:] if backward else task.schedule.edges[:-1]
+        jumps = {} if task.jumps is None else dict(zip(entries, task.jumps, strict=False))
+        way = -1 if backward else 1
+        for i in range(len(edges))[::way]:
+            if backward:
+                self.end = self.end + jumps.get(edges[i], 0.0)
+            else:
+                self.values[order[firsts[i] : lasts[i]]] = self.end
+            for index in range(events[i], events[i + 1])[::way]:
+                self._apply_event(index, edges[i])
+            if backward:
+                self.values[order[firsts[i] : lasts[i]]] = self.end
+            else:
+                self.end = self.end + jumps.get(edges[i], 0.0)
+            if 0 <= i + way < len(edges):
+                between = order[lasts[min(i, i + way)] : firsts[max(i, i + way)]]
+                self.values[between] = self._cross(edges[i], edges[i + way], times[between])
 
     def outcome(self, samples: Array, curve: Curve) -> Outcome:
-        return Outcome(self.end, samples, curve, self.lows, self.highs, self.steps)
+        return Outcome(self.end, samples, curve, self.lows, self.highs, self.steps, self._before_events)
+
+    def _apply_event(self, index: int, t: float) -> None:
+        task, event = self._task, self._kernel.event
+        assert event is not None
+        channels = np.concatenate([[], *(curve.at(np.array([t]))[0] for curve in task.curves)])
+        data = task.event_data.reshape(len(task.event_times), self._kernel.event_width)[index]
+        self._before_events[index] = self.end
+        self.end = event(t, self.end, channels, task.constants, data).full().ravel()
+        if not np.isfinite(self.end).all():
+            raise StoppedError("nan", t)
+        self.lows, self.highs = np.minimum(self.lows, self.end), np.maximum(self.highs, self.end)
 
     def _cross(self, origin: float, finish: float, times: Array) -> Array:
         wanted = _fractions(times, origin, finish)

@@ -42,12 +42,15 @@ class _Curve(ctypes.Structure):
 
 class _Pass(ctypes.Structure):
     _fields_ = [
-        *_fields(ctypes.c_void_p, "cvodes kernel kernel_work curves"),
-        *_fields(ctypes.c_void_p, "constants sizes edges fences sample_times nodes to_coefficients"),
-        *_fields(ctypes.c_void_p, "y lows highs jumps samples piece_ends piece_coefficients"),
+        *_fields(ctypes.c_void_p, "cvodes kernel event kernel_work event_work slots curves"),
+        *_fields(
+            ctypes.c_void_p, "constants sizes edges fences sample_times event_times event_data nodes to_coefficients"
+        ),
+        *_fields(ctypes.c_void_p, "y lows highs jumps samples before_events piece_ends piece_coefficients"),
         *_fields(ctypes.c_double, "tolerance time"),
         *_fields(ctypes.c_int64, "size block_size block_count curve_count edge_count fence_count sample_count stored"),
-        *_fields(ctypes.c_int64, "backward stiff steps convergence_failures last_nan_step pieces"),
+        *_fields(ctypes.c_int64, "event_count event_width backward stiff"),
+        *_fields(ctypes.c_int64, "steps convergence_failures last_nan_step pieces"),
         *_fields(ctypes.c_void_p, "work"),
     ]
 
@@ -97,7 +100,9 @@ class NativeEngine:
         prepare(kernel)
         library, self._driver = load_library(kernel.recipe), load_library(_driver_recipe())
         self._driver.pass_advance.argtypes = [ctypes.c_void_p, ctypes.c_int64]
-        self._code = (cvodes, _address(library, "kernel"), _address(library, "kernel_work"))
+        names = ("kernel", "event", "kernel_work", "event_work")
+        code = (_address(library, name) if hasattr(library, name) else None for name in names)
+        self._code = (cvodes, *code, _data(kernel.slots))
         # Python looks in between batches: for Ctrl-C, stiffness and runaway passes.
         self._batch = int(np.clip(200_000 // kernel.size, 500, 2000))
 
@@ -105,8 +110,9 @@ class NativeEngine:
         size, schedule, samples = len(task.start), task.schedule, np.empty((len(task.sample_times), len(task.start)))
         jumps = None if task.jumps is None else np.ascontiguousarray(task.jumps, dtype=float)
         # One block, in the order of the struct's fields: asking NumPy for each address would outlast a short pass.
-        parts = [task.constants, effort.sizes, schedule.edges, schedule.fences, task.sample_times, *_INTERPOLATION]
-        parts += [task.start] * 3
+        parts = [task.constants, effort.sizes, schedule.edges, schedule.fences, task.sample_times]
+        parts += [task.event_times, task.event_data.ravel(), *_INTERPOLATION, *[task.start] * 3]
+        before_events = np.empty((len(task.event_times), size))
         block = np.concatenate(parts, dtype=float)
         addresses = accumulate((8 * len(part) for part in parts[:-1]), initial=_data(block))
         y, lows, highs = block[-3 * size :].reshape(3, size)
@@ -120,10 +126,13 @@ class NativeEngine:
             *addresses,
             jumps=None if jumps is None else _data(jumps),
             samples=_data(samples),
+            before_events=_data(before_events),
+            event_count=len(before_events),
+            event_width=self._kernel.event_width,
             tolerance=task.tolerance,
             size=size,
-            block_size=self._kernel.blocks[0],
-            block_count=self._kernel.blocks[1],
+            block_size=self._kernel.block_size,
+            block_count=len(self._kernel.slots),
             curve_count=len(curves),
             edge_count=len(schedule.edges),
             fence_count=len(schedule.fences),
@@ -138,7 +147,7 @@ class NativeEngine:
             curve = self._advance_to_end(state, y, task, effort)
         finally:
             self._driver.pass_close(ctypes.byref(state))
-        return Outcome(y.copy(), samples, curve, lows, highs, state.steps)
+        return Outcome(y.copy(), samples, curve, lows, highs, state.steps, before_events)
 
     def _advance_to_end(self, state: _Pass, y: Array, task: Pass, effort: Effort) -> Curve:
         breaks, coefficients = [np.array([state.time])], []
@@ -168,7 +177,8 @@ class NativeEngine:
         begin, segments = (
             (edges[-1], np.sum(edges > state.time)) if backward else (edges[0], np.sum(edges < state.time))
         )
-        if state.steps < max(_PATIENT_STEPS, 500 * segments) or self._kernel.blocks[0] > _MOST_EXAMINED_STATES:
+        segments += len(task.event_times)
+        if state.steps < max(_PATIENT_STEPS, 500 * segments) or self._kernel.block_size > _MOST_EXAMINED_STATES:
             return False
         channels = np.concatenate([[], *(curve.at(np.array([state.time]))[0] for curve in task.curves)])
         rate = self._kernel.decay_rate([state.time, y, channels, task.constants], effort.sizes, -1 if backward else 1)

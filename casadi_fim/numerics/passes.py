@@ -53,6 +53,8 @@ class Pass:
 
     The result holds y at the ascending `sample_times`, and its first `stored` components as a curve.
     `jumps[i]` is added to y as the pass enters the segment between edges i and i + 1.
+    At each of the ascending `event_times`, which may repeat, the kernel's event is applied to that row of `event_data`.
+    In ascending time, an instant holds samples, then events, then the jump; a backward pass meets them in reverse.
     """
 
     schedule: Schedule
@@ -63,6 +65,8 @@ class Pass:
     sample_times: Array = field(default_factory=lambda: np.empty(0))
     stored: int = 0
     jumps: Array | None = None
+    event_times: Array = field(default_factory=lambda: np.empty(0))
+    event_data: Array = field(default_factory=lambda: np.empty((0, 0)))
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,8 @@ class Outcome:
     lows: Array
     highs: Array
     steps: int
+    before_events: Array  # y as the pass met each event, in ascending time.
+    crossings: Array = field(default_factory=lambda: np.empty(0))  # The ascending times at which a switch changed.
 
 
 class SeemsStiffError(Exception):

@@ -46,7 +46,7 @@ def test_the_end_the_samples_and_the_stored_curve(backward):
 
 
 @pytest.mark.parametrize("backward", [False, True])
-def test_jumps_are_added_on_entering_a_segment_and_after_a_sample_there(backward):
+def test_jumps_are_added_on_entering_a_segment_and_a_sample_there_is_the_left_limit(backward):
     jumps = np.array([[1.0, 0], [10, 0], [100, 0]])
     times = np.array([0.5, 1, 1.5, 2, 2.5])
     outcome = run(
@@ -55,7 +55,27 @@ def test_jumps_are_added_on_entering_a_segment_and_after_a_sample_there(backward
     levels = [111, 110, 100] if backward else [1, 11, 111]
     assert_allclose(outcome.end, [111, 7])
     assert_allclose(outcome.curve(times[::2])[:, 0], levels)
-    assert_allclose(outcome.samples[:, 0], [111, 110, 110, 100, 100] if backward else [1, 1, 11, 11, 111])
+    assert_allclose(outcome.samples[:, 0], [111, 111, 110, 110, 100] if backward else [1, 1, 11, 11, 111])
+
+
+@pytest.mark.parametrize("backward", [False, True])
+def test_events_follow_samples_and_precede_jumps(backward):
+    data, held = ca.SX.sym("data", 2), Signal([0, 1], [5, 7], "hold")
+    kernel = Kernel(t, y, u, ca.SX(0, 1), ca.vertcat(0, 1), event=(data, ca.vertcat(data[0] * y[0] + data[1] * u, t)))
+    schedule, times = Schedule.across(0.0, 2.0, [held]), np.array([0, 0.5, 1, 1, 2])
+    rows, jumps = np.array([[2.0, 0], [3, 1], [1, 1], [2, 0], [-1, 0]]), np.array([[100.0, 0], [1000, 0]])
+    task = Pass(
+        schedule.reversed() if backward else schedule,
+        np.array([1.0, 0]), [held], np.empty(0), 1e-10, np.array([0, 1, 2.0]), 2, jumps, times, rows,
+    )  # fmt: skip
+    outcome = Integrator(kernel, np.ones(2)).run(task)
+    before, samples = ([-5380, -1795, -1802, -901, 1001], [-10760, -1795, -1001]) if backward else (
+        [1, 102, 311, 318, 1636], [1, 311, 1636]
+    )  # fmt: skip
+    assert_allclose(outcome.before_events[:, 0], before)
+    assert_allclose(outcome.samples[:, 0], samples)
+    assert_allclose(outcome.end, [-10760, 0] if backward else [-1636, 2])
+    assert_allclose(outcome.curve(0.75), [-1795 if backward else 311, 0.75])
 
 
 def test_a_backward_pass_with_jumps_is_the_adjoint_of_sampling():
