@@ -24,8 +24,11 @@ _DECLARATION = re.compile(r"(\s*)<\?xml\s[^>]*\?>")
 
 
 def read_xml(path: FilePath) -> ElementTree.Element:
-    """The root element of a file that `checked_xml` accepts."""
-    return ElementTree.fromstring(checked_xml(path))
+    """The elements of a file that `checked_xml` accepts, without their text. Names keep their prefixes as written."""
+    builder, parser = ElementTree.TreeBuilder(), expat.ParserCreate()
+    parser.StartElementHandler, parser.EndElementHandler = builder.start, builder.end
+    parser.Parse(checked_xml(path), True)
+    return builder.close()
 
 
 def checked_xml(path: FilePath) -> str:
@@ -66,7 +69,7 @@ def _decode(data: bytes, file: Path) -> str:
 
 
 def _check(text: str, file: Path) -> None:
-    parser = expat.ParserCreate(namespace_separator=" ")
+    parser = expat.ParserCreate()
     depth = elements = 0
 
     def refusal(cause: str) -> FimError:
@@ -93,8 +96,6 @@ def _check(text: str, file: Path) -> None:
         parser.Parse(text, True)
     except expat.ExpatError as error:
         cause = expat.ErrorString(error.code)
-        if cause == expat.errors.XML_ERROR_UNBOUND_PREFIX:
-            cause += f" in {text.splitlines()[error.lineno - 1].strip()[:60]!r}"
         raise FimError(f"{file}, line {error.lineno}: this is not well-formed XML ({cause}). Mend the file.") from None
     except UnicodeError:
         raise FimError(f"{file} holds characters that XML does not allow. Save it as UTF-8.") from None

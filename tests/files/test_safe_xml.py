@@ -16,10 +16,9 @@ LAUGHS = "".join(f'<!ENTITY e{n} "{f"&e{n - 1};" * 10}">' for n in range(1, 12))
         ('<!DOCTYPE a SYSTEM "other.dtd"><a/>', "other files"),
         ("<a>" * 100_000 + "</a>" * 100_000, "nested more than 200"),
         ("<a>\n<b>\n</a>", "line 3.*mismatched tag"),
-        ("<a>\n<xacro:macro/></a>", "line 2.*xacro:macro"),
         ("", "no element"),
     ],
-    ids=["laughs", "external entity", "external definition", "deep", "broken", "prefix", "empty"],
+    ids=["laughs", "external entity", "external definition", "deep", "broken", "empty"],
 )
 def test_tricks_and_damage_are_refused(text, cause, encoding, tmp_path):
     (tmp_path / "a.xml").write_text(text, encoding=encoding)
