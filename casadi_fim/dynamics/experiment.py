@@ -1,86 +1,125 @@
-"""What is done to the system: its start, its input, and when it is measured."""
+"""What is done to the system: its start, its settings, its input and doses, and when it is measured."""
 
 import copy
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
-from casadi_fim.dynamics import expressions
+from casadi_fim.dynamics.doses import Dose
+from casadi_fim.dynamics.formula import Formula, with_marks
+from casadi_fim.dynamics.free import Free, fitted_times, joined_times, start_and_mark
 from casadi_fim.dynamics.model import Model, require_model
+from casadi_fim.dynamics.steady import StateLike, Steady, by_name, setting_values
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.arrays import Array, flat_array, named_vector, positive_number, read_only
+from casadi_fim.numerics.aliases import MaybeNone, TimeFunctions
+from casadi_fim.numerics.arrays import Array, flat_array, named_vector, positive_number, read_only, require_length
 from casadi_fim.numerics.curve import Curve
-from casadi_fim.numerics.time_function import as_curve
+from casadi_fim.numerics.sizes import DOSES, SAMPLE_TIMES
+from casadi_fim.numerics.time_function import as_curve, in_order
+
+SampleTimes: TypeAlias = ArrayLike | Free | Sequence[float | Free]
+InitialStateFormula = Formula
 
 
-class InitialStateFormula:
-    """An initial state that holds expressions: an SX `function` of the parameters called `names`."""
+@dataclass(frozen=True)
+class Marks:
+    """The `Free` marks of an experiment, but for those on its doses and its steady start, which keep their own."""
 
-    def __init__(self, function: ca.Function, names: tuple[str, ...]) -> None:
-        self.function, self.names = function, names
-
-    def __len__(self) -> int:
-        return self.function.numel_out(0)
-
-    def __repr__(self) -> str:
-        return str(self.function(ca.vertcat(*map(ca.SX.sym, self.names))))
-
-    def for_model(self, model: Model, p: ca.SX) -> ca.SX:
-        if strangers := [name for name in self.names if name not in model.parameter_names]:
-            raise FimError(
-                f"initial_state uses the free symbols {', '.join(strangers)}. It may only use the model's parameters "
-                f"({', '.join(model.parameter_names) or 'it has none'})."
-            )
-        return self.function(p[[model.parameter_names.index(name) for name in self.names]])
+    states: dict[int, Free] = field(default_factory=dict)  # By position in `initial_state`.
+    settings: dict[str, Free] = field(default_factory=dict)
+    duration: Free | None = None
+    sample_times: Free | None = None
 
 
 class Experiment:
     """A run from t = 0 to `duration`.
 
-    `initial_state` holds numbers, or expressions in the model's parameters. `input` is a constant, a function of time
-    or a `Signal`; None is zero. A function is sampled here, once, and `.input` is then that stored curve.
+    `initial_state` holds numbers or expressions in the model's parameters and settings, or is a `Steady`. `input` is a
+    constant, a function of time or a `Signal`; None is zero. A function is sampled here, once, and `.input` is then
+    that stored curve. Both may be dicts by name, as `settings` is. `doses` is a list of `Dose`.
     Without `sample_times`, information is an integral over time; with them, it is the sum over the samples.
+
+    Where a `Free` is given, the attribute holds its start.
     """
 
-    def __init__(self, *, initial_state: Any, duration: float, input: Any = None, sample_times: Any = None) -> None:
-        self.initial_state = _initial_state(initial_state)
-        self.duration = positive_number(duration, "duration")
-        self.input = None if input is None else as_curve(input, self.duration, "input")
-        self.sample_times = None if sample_times is None else _sample_times(sample_times, self.duration)
+    def __init__(
+        self,
+        *,
+        initial_state: StateLike | Steady,
+        duration: float | Free,
+        input: TimeFunctions | None = None,
+        sample_times: SampleTimes | None = None,
+        settings: Mapping[str, float | Free] | None = None,
+        doses: Dose | Sequence[Dose] | None = None,
+    ) -> None:
+        start, states = (
+            (initial_state, {}) if isinstance(initial_state, Steady) else with_marks(initial_state, "initial_state")
+        )
+        self.initial_state: Array | Any = start  # Or a Formula or a Steady, if that was given.
+        length, free_duration = start_and_mark(duration, "duration")
+        self.duration = positive_number(length, "duration")
+        given = {
+            key: start_and_mark(value, f"The setting {key}") for key, value in by_name(settings, "settings").items()
+        }
+        self.settings = setting_values({key: value for key, (value, _) in given.items()}, "settings")
+        self.marks = Marks(
+            states,
+            {key: mark for key, (_, mark) in given.items() if mark},
+            free_duration and Free(self.duration, max(free_duration.low, 0.0), free_duration.high),
+        )
+        self.input: Curve | MaybeNone = None if input is None else as_curve(input, self.duration, "input")
+        self.doses = _doses(doses, self.duration)
+        self._sample_at(sample_times)
 
-    def with_input(self, input: Any) -> "Experiment":
+    def _sample_at(self, given: Any) -> None:
+        require_length(given, SAMPLE_TIMES, "sample_times")
+        if isinstance(given, list | tuple) and Free in set(map(type, given)):
+            given = joined_times(list(given))
+        mark = given if isinstance(given, Free) else None
+        times = None if given is None else _sample_times(mark.start if mark else given, self.duration)
+        self.sample_times: Array | MaybeNone = times
+        longest = self.marks.duration.high if self.marks.duration else self.duration
+        self.marks = replace(self.marks, sample_times=mark and fitted_times(mark, longest))
+
+    def with_input(self, input: TimeFunctions | None) -> "Experiment":
         """The same experiment under another input."""
         changed = copy.copy(self)
         changed.input = None if input is None else as_curve(input, self.duration, "input")
         return changed
 
-    def with_sample_times(self, sample_times: Any) -> "Experiment":
+    def with_sample_times(self, sample_times: SampleTimes | None) -> "Experiment":
         """The same experiment, measured at other times, or throughout for None."""
         changed = copy.copy(self)
-        changed.sample_times = None if sample_times is None else _sample_times(sample_times, self.duration)
+        changed._sample_at(sample_times)
         return changed
 
     def __repr__(self) -> str:
-        samples = "no sample times" if self.sample_times is None else f"{len(self.sample_times)} samples"
-        return f"<Experiment: from {self.initial_state} for {self.duration:g}, input {self.input}, {samples}>"
+        parts = [f"from {self.initial_state} for {self.duration:g}"]
+        parts += [f"{name} = {value:g}" for name, value in self.settings.items()]
+        parts += [f"input {self.input}", *[f"{len(self.doses)} doses"] * bool(self.doses)]
+        parts += ["no sample times" if self.sample_times is None else f"{len(self.sample_times)} samples"]
+        return f"<Experiment: {', '.join(parts)}>"
 
 
-def _initial_state(given: Any) -> Array | InitialStateFormula:
-    if isinstance(given, InitialStateFormula):
-        return given
-    kinds = [type(entry) for entry in expressions.entries(given) if isinstance(entry, ca.SX | ca.MX)]
-    if not kinds:
-        return read_only(flat_array(given, "initial_state"))
-    expression = expressions.column(given, kinds[0], "initial_state")
-    symbols = ca.vertcat(kinds[0](0, 1), *ca.symvar(expression))
-    names = [symbol.name() for symbol in ca.symvar(expression)]
-    if repeated := [name for name in names if names.count(name) > 1]:  # Parameters are found by name.
-        raise FimError(f"initial_state uses different symbols called {repeated[0]}; give each its own name.")
-    function = expressions.sx_function([symbols], expression, "initial_state", "")
-    if not symbols.numel():
-        return read_only(flat_array(function([]), "initial_state"))
-    return InitialStateFormula(function, expressions.symbol_names(symbols))
+Experiments: TypeAlias = Experiment | Sequence[Experiment]
+
+
+def _doses(given: Any, duration: float) -> tuple[Dose, ...]:
+    listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    DOSES.check(len(listed), "doses")
+    for dose in listed:
+        if not isinstance(dose, Dose):
+            raise FimError(f"doses must be a list of casadi_fim.Dose, but holds {dose!r:.60}.")
+        if dose.time > duration * (1 + 1e-9):
+            raise FimError(
+                f"The dose at t = {dose.time:g} is past the end of the experiment, whose duration is {duration:g}. "
+                "Leave it out, or lengthen the experiment."
+            )
+    return tuple(listed)
 
 
 def _sample_times(given: Any, duration: float) -> Array:
@@ -98,25 +137,19 @@ def _sample_times(given: Any, duration: float) -> Array:
     return read_only(times.clip(0.0, duration))
 
 
-def checked_parameters(model: Model, parameters: Any, experiment: Experiment, name: str = "parameters") -> Array:
-    """The parameter values, once the three things that every verb takes are known to fit together."""
-    require_model(model)
-    if not isinstance(experiment, Experiment):
-        raise FimError(f"The third argument must be a casadi_fim.Experiment, but is {type(experiment).__name__}.")
-    if len(experiment.initial_state) != len(model.state_names):
-        raise FimError(
-            f"initial_state must have {len(model.state_names)} values ({', '.join(model.state_names)}), "
-            f"but has {len(experiment.initial_state)}."
-        )
-    input_curve(model, experiment)
-    return named_vector(parameters, name, model.parameter_names)
+def experiment_list(given: Any) -> list[Experiment]:
+    """From one experiment or several. `Setup` checks each."""
+    if isinstance(given, list | tuple) and not given:
+        raise FimError("The list of experiments is empty; give at least one.")
+    return list(given) if isinstance(given, list | tuple) else [given]
 
 
 def input_curve(model: Model, experiment: Experiment) -> Curve:
     """The experiment's input, with a channel for each of the model's. One constant serves them all."""
-    curve, count = experiment.input, len(model.input_names)
-    if curve is None:
+    count = len(model.input_names)
+    if experiment.input is None:
         return Curve.constant(np.zeros(count), experiment.duration)
+    curve = in_order(experiment.input, model.input_names, "input")
     if curve.channels == count:
         return curve
     if curve.coefficients.size == 1 and (count or not curve.coefficients.any()):
@@ -127,13 +160,23 @@ def input_curve(model: Model, experiment: Experiment) -> Curve:
     )
 
 
+def checked_parameters(model: Model, parameters: Any, experiment: Experiment, name: str = "parameters") -> Array:
+    """The parameter values, once the three things that every verb takes are known to fit together."""
+    from casadi_fim.dynamics.setup import Setup
+
+    require_model(model)
+    Setup(model, experiment)
+    return named_vector(parameters, name, model.parameter_names)
+
+
 def initial_state_expression(model: Model, experiment: Experiment, p: ca.SX) -> ca.SX:
-    state = experiment.initial_state
-    return state.for_model(model, p) if isinstance(state, InitialStateFormula) else ca.SX(ca.DM(state))
+    from casadi_fim.dynamics.setup import Setup
+
+    return Setup(model, experiment).start_expression(p)
 
 
 def initial_state_value(model: Model, experiment: Experiment, parameters: Array) -> Array:
-    state = experiment.initial_state
-    if isinstance(state, InitialStateFormula):
-        return ca.evalf(state.for_model(model, ca.SX(ca.DM(parameters)))).full().ravel()
-    return state
+    from casadi_fim.dynamics.setup import Setup
+
+    setup = Setup(model, experiment)
+    return setup.start(setup.constants(parameters)).value

@@ -2,13 +2,14 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from casadi_fim.errors import FimError
+from casadi_fim.numerics.labels import labels_of, require_known
 
 Symbolic = Any  # casadi.SX or casadi.MX
 
@@ -18,6 +19,17 @@ def entries(given: Any) -> list[Any]:
     if isinstance(given, np.ndarray):
         return list(given.ravel())
     return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+
+
+def in_order(given: Any, names: Sequence[str], name: str, default: Any = None) -> Any:
+    """A dict or a Series as a list in the order of `names`, with any `default` for those left out. Else, as it is."""
+    if (labels := labels_of(given)) is None or labels.source == "result":
+        return given
+    values = list(given.values() if isinstance(given, Mapping) else given)
+    if default is None:
+        return [values[index] for index in labels.positions(names, name) or range(len(values))]
+    require_known(labels.names, names, name)
+    return list((dict.fromkeys(names, default) | dict(zip(labels.names, values, strict=True))).values())
 
 
 def column(given: Any, kind: type, name: str) -> Symbolic:

@@ -1,28 +1,42 @@
 """Samples joined into a function of time."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.arrays import Array, finite_array, flat_array, read_only
+from casadi_fim.numerics.arrays import Array, finite_array, flat_array, labelled_columns, read_only, require_length
 from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.labels import Labels
+from casadi_fim.numerics.sizes import SAMPLE_TIMES
 
 INTERPOLATIONS = ("hold", "linear", "cubic")
 
 
-class Signal(Curve):
+class LabelledCurve(Curve):
+    """A curve whose channels may have names, by which they are matched to a model's."""
+
+    labels: Labels | None = None
+
+
+class Signal(LabelledCurve):
     """Samples joined by `"hold"`, `"linear"` or `"cubic"` (not-a-knot spline) interpolation.
 
     `values` is (samples, channels), or flat for one channel. A held row k applies from `times[k]`. Outside its times a
     signal keeps its first or last value. `signal(t)` is (channels,) for a number, (len(t), channels) for an array.
+    A dict of columns or a DataFrame names the channels.
     """
 
-    def __init__(self, times: Any, values: Any, interpolation: str = "linear") -> None:
+    def __init__(
+        self, times: ArrayLike, values: ArrayLike | Mapping[str, ArrayLike], interpolation: str = "linear"
+    ) -> None:
         if interpolation not in INTERPOLATIONS:
             raise FimError(f"interpolation must be one of {INTERPOLATIONS}, but is {interpolation!r}.")
         self.times = read_only(increasing_times(times, "A signal's times"))
-        self.values = read_only(_rows(values, len(self.times)))
+        columns, self.labels = labelled_columns(values, "A signal's values")
+        self.values = read_only(_rows(columns, len(self.times)))
         self.interpolation = interpolation
         join = _held if interpolation == "hold" or len(self.times) == 1 else _JOINS[interpolation]
         super().__init__(*join(self.times, self.values))
@@ -38,6 +52,7 @@ class Signal(Curve):
 
 
 def increasing_times(times: Any, name: str) -> Array:
+    require_length(times, SAMPLE_TIMES, name)
     checked = flat_array(times, name)
     if not len(checked):
         raise FimError(f"{name} are empty; give at least one.")

@@ -1,7 +1,8 @@
 """Turning a user's constant, callable or signal into a curve, so that no Python runs inside an integration."""
 
+import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -10,8 +11,9 @@ import numpy as np
 from casadi_fim.errors import FimError
 from casadi_fim.numerics.approximation import approximate
 from casadi_fim.numerics.arrays import Array, as_array, flat_array
-from casadi_fim.numerics.curve import Curve
-from casadi_fim.numerics.signal import Signal
+from casadi_fim.numerics.curve import Curve, subdivide
+from casadi_fim.numerics.labels import Labels, labels_of
+from casadi_fim.numerics.signal import LabelledCurve, Signal
 
 TOLERANCE = 1e-10
 # A pulse narrower than about 1/1500 of the duration can fall between the first samples.
@@ -24,10 +26,67 @@ def as_curve(given: Any, duration: float, name: str) -> Curve:
         return given
     if isinstance(given, ca.SX | ca.MX):
         raise FimError(f"{name} is a CasADi expression. Pass a constant, a Python function of time, or a Signal.")
+    if isinstance(given, Mapping):
+        parts = [as_curve(part, duration, f"{name}[{str(key)!r}]") for key, part in given.items()]
+        if wide := [key for key, part in zip(given, parts, strict=True) if part.channels != 1]:
+            raise FimError(f"{name}[{str(wide[0])!r}] must be one number at each time.")
+        return labelled(_side_by_side(parts, duration), labels_of(given))
     if not callable(given):
-        return Signal([0.0], flat_array(given, name)[None], "hold")
+        return labelled(Signal([0.0], flat_array(given, name)[None], "hold"), labels_of(given))
     breaks = np.linspace(0.0, duration, _FIRST_PIECES + 1)
     return approximate(lambda times: _evaluate(given, times, name), breaks, TOLERANCE, name)
+
+
+def labelled(curve: Curve, labels: Labels | None) -> Curve:
+    """A copy with these labels."""
+    new = (
+        copy.copy(curve)
+        if isinstance(curve, Signal)
+        else LabelledCurve(curve.breaks, curve.coefficients, curve.corners)
+    )
+    new.labels = labels
+    return new
+
+
+def curve_labels(curve: Curve) -> Labels | None:
+    return curve.labels if isinstance(curve, LabelledCurve) else None
+
+
+def in_order(curve: Curve, entries: Sequence[str], name: str) -> Curve:
+    """With labelled channels put in the order of `entries`."""
+    positions = labels.positions(entries, name) if (labels := curve_labels(curve)) else None
+    if positions is None:
+        return curve
+    if isinstance(curve, Signal):
+        return Signal(curve.times, curve.values[:, positions], curve.interpolation)
+    return Curve(curve.breaks, curve.coefficients[:, :, positions], curve.corners)
+
+
+def stretched(curve: Curve, factor: float) -> Curve:
+    """The same values, at `factor` times their times."""
+    if isinstance(curve, Signal):
+        return labelled(Signal(curve.times * factor, curve.values, curve.interpolation), curve.labels)
+    return labelled(Curve(curve.breaks * factor, curve.coefficients, curve.corners * factor), curve_labels(curve))
+
+
+def _side_by_side(parts: Sequence[Curve], duration: float) -> Curve:
+    """Exact, as each is one polynomial between the breaks of them all."""
+    signals = [part for part in parts if isinstance(part, Signal)]
+    kinds = {signal.interpolation for signal in signals if len(signal.times) > 1} or {"hold"}
+    if len(signals) == len(parts) and kinds in ({"hold"}, {"linear"}):
+        times = np.unique(np.concatenate([[0.0], *(signal.times for signal in signals)]))
+        return Signal(times, np.hstack([np.empty((len(times), 0)), *(part.at(times) for part in parts)]), *kinds)
+    # The piece past the end keeps a step that falls on the end itself.
+    breaks = np.unique(np.concatenate([[0.0, duration, 2 * duration], *(part.breaks for part in parts)]))
+    order = max(part.coefficients.shape[1] for part in parts)
+    nodes = (1 - np.cos(np.pi * (np.arange(order) + 0.5) / order)) / 2
+    times = np.minimum(subdivide(breaks, nodes), np.nextafter(breaks[1:], -np.inf)[:, None])
+    values = np.hstack([part.at(times.ravel()) for part in parts]).reshape(*times.shape, len(parts))
+    coefficients = np.linalg.inv(np.vander(nodes, increasing=True)) @ (values - values[:, :1])
+    coefficients[:, 0] += values[:, 0]
+    known = min([breaks[-1], *(part.breaks[-1] for part in parts if not isinstance(part, Signal))])
+    pieces = int(breaks.searchsorted(known))
+    return Curve(breaks[: pieces + 1], coefficients[:pieces], np.unique(np.concatenate([p.corners for p in parts])))
 
 
 def _evaluate(function: Callable[..., Any], times: Array, name: str) -> Array:

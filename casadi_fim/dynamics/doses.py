@@ -1,0 +1,44 @@
+"""An amount that is added to a state at an instant."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casadi_fim.dynamics.formula import Formula, numbers_or_formula
+from casadi_fim.dynamics.free import Free, start_and_mark
+from casadi_fim.errors import FimError
+from casadi_fim.numerics.aliases import Expression
+from casadi_fim.numerics.arrays import finite_array
+
+
+class Dose:
+    """Adds `amount` to `state`, a name or a symbol, at `time`. A sample at that time is taken just before it.
+
+    `amount` is a number, a `Free`, or an expression in the parameters and settings.
+    """
+
+    def __init__(self, time: float, state: str | int | ca.SX | ca.MX, amount: Expression | Free | Formula) -> None:
+        if isinstance(time, Free | ca.SX | ca.MX):
+            raise FimError("A dose's time must be a number: it cannot be Free or an expression, though its amount can.")
+        when = finite_array(time, "A dose's time")
+        if when.size != 1 or when.item() < 0:
+            raise FimError(f"A dose's time must be one number, 0 or more, but is {time!r:.60}. Give a Dose for each.")
+        self.time: float = when.item()
+        self.state = _state(state)
+        start, self.free = start_and_mark(amount, "A dose's amount")
+        values = numbers_or_formula(start, "A dose's amount")
+        if len(values) != 1:
+            raise FimError(f"A dose's amount must be one number or expression, but is {amount!r:.60}.")
+        self.amount: float | Any = values if isinstance(values, Formula) else values.item()
+
+    def __repr__(self) -> str:
+        return f"Dose(time={self.time:g}, state={self.state!r}, amount={self.free or self.amount})"
+
+
+def _state(given: Any) -> str | int:
+    if isinstance(given, ca.SX | ca.MX) and given.is_scalar() and given.is_symbolic():
+        return given.name()
+    if isinstance(given, bool) or not isinstance(given, str | int | np.integer):
+        raise FimError(f"A dose's state must be one state's name, symbol or position, but is {given!r:.60}.")
+    return given if isinstance(given, str) else int(given)
