@@ -1,32 +1,105 @@
 """Evaluating a CasADi function at many points, on NumPy memory."""
 
+import contextlib
+import ctypes
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.compiler import CompilationError, Recipe, load_library
+from casadi_fim.numerics.embedded_text import comment_breakers
+
+# Below the first count of operations compiling gains nothing; past the second, optimising costs more than it saves.
+_LEAST_COMPILED, _MOST_OPTIMISED = 200, 7000
+
+_LOOP = """
+#include <stdlib.h>
+/* `table` holds an address and a stride for each argument, then for each result. */
+CASADI_SYMBOL_EXPORT int batch(long long rows, const long long *table) {
+    casadi_int arguments, results, integers, reals, inputs = point_n_in(), outputs = point_n_out();
+    point_work(&arguments, &results, &integers, &reals);
+    double *space = malloc(8 * (arguments + results + integers + reals + 1));
+    if (!space) return 1;
+    const double **given = (const double **)(space + reals + integers);
+    double **found = (double **)(space + reals + integers + arguments);
+    int failed = 0;
+    for (long long row = 0; row < rows; row++) {
+        const long long *entry = table;
+        for (int i = 0; i < inputs; i++, entry += 2) given[i] = (const double *)(size_t)entry[0] + row * entry[1];
+        for (int i = 0; i < outputs; i++, entry += 2) found[i] = (double *)(size_t)entry[0] + row * entry[1];
+        failed |= point(given, found, (casadi_int *)(space + reals), space, 0);
+    }
+    free(space);
+    return failed;
+}
+"""
 
 
 class Batch:
-    """A function of vectors, applied to rows. A flat argument serves every row; results are (rows, entries)."""
+    """A function of vectors, applied to rows. A flat argument serves every row; results are (rows, entries).
 
-    def __init__(self, arguments: Sequence[ca.SX], results: Sequence[ca.SX]) -> None:
-        function = ca.Function("point", arguments, [ca.densify(ca.vec(result)) for result in results])
-        self._mapped = functools.lru_cache(maxsize=8)(function.map)
+    One that will be called often should be `compiled`, which happens on first use if there is a compiler.
+    """
+
+    def __init__(self, arguments: Sequence[ca.SX], results: Sequence[ca.SX], *, compiled: bool = False) -> None:
+        self._function = ca.Function("point", arguments, [ca.densify(ca.vec(result)) for result in results])
+        self._mapped = functools.lru_cache(maxsize=8)(self._function.map)
         self._widths = [result.numel() for result in results]
+        self._is_worth_compiling = compiled and self._function.n_instructions() >= _LEAST_COMPILED
 
     def __call__(self, times: Array, *arguments: Array) -> list[Array]:
         """The first argument is the time, one number for each row."""
         rows = len(times)
         results = [np.empty((rows, width)) for width in self._widths]
-        if not rows:
-            return results
+        if rows:
+            (self._run_compiled if self._loop else self._run_interpreted)(times, arguments, results)
+        return results
+
+    @functools.cached_property
+    def recipe(self) -> Recipe | None:
+        if not self._is_worth_compiling:
+            return None
+        try:
+            optimisation = "-O1" if self._function.n_instructions() <= _MOST_OPTIMISED else "-O0"
+            return Recipe(_LOOP + self._function.serialize(), self._source, optimisation)
+        except RuntimeError:  # It calls something that only Python can run.
+            return None
+
+    @functools.cached_property
+    def _loop(self) -> Any:
+        with contextlib.suppress(CompilationError):
+            return self.recipe and load_library(self.recipe).batch
+        return None
+
+    def _source(self) -> str:
+        if comment_breakers(self._function):
+            raise CompilationError("a text in the model cannot go into C")
+        try:
+            arguments = self._function.sx_in()
+            generator = ca.CodeGenerator("point.c", {"verbose": False})
+            generator.add(ca.Function("point", arguments, self._function.call(arguments), {"cse": True}))
+            return generator.dump() + _LOOP
+        except RuntimeError:
+            raise CompilationError("the model calls a function that CasADi cannot turn into C") from None
+
+    def _run_compiled(self, times: Array, arguments: Sequence[Array], results: list[Array]) -> None:
+        arrays = [np.ascontiguousarray(array, float) for array in (times[:, None], *arguments)] + results
+        table = [n for array in arrays for n in (array.ctypes.data, array.shape[1] if array.ndim > 1 else 0)]
+        if self._loop(ctypes.c_longlong(len(times)), (ctypes.c_longlong * len(table))(*table)):
+            for result in results:
+                result[:] = np.nan
+
+    def _run_interpreted(self, times: Array, arguments: Sequence[Array], results: list[Array]) -> None:
         # Copies, as CasADi wants contiguous memory that it may write to.
-        given = [a[None].repeat(rows, axis=0) if a.ndim == 1 else a for a in arguments]
-        given = [np.array(argument, float, order="C") for argument in (times, *given)]
-        buffer, evaluate = self._mapped(rows).buffer()
+        given = [
+            a[None].repeat(len(times), axis=0) if a.ndim == 1 else np.array(a, float, order="C") for a in arguments
+        ]
+        given = [np.array(times, float), *(array.astype(float, copy=False) for array in given)]
+        buffer, evaluate = self._mapped(len(times)).buffer()
         for index, argument in enumerate(given):
             if argument.size:
                 buffer.set_arg(index, argument.data)
@@ -34,4 +107,3 @@ class Batch:
             if result.size:
                 buffer.set_res(index, result.data)
         evaluate()
-        return results
