@@ -1,14 +1,14 @@
 """From a URDF file to a model, its parameters and its limits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
 
 from casadi_fim.dynamics.model import Model
+from casadi_fim.dynamics.noise import NoiseLike
 from casadi_fim.errors import FimError
 from casadi_fim.files.paths import FilePath
 from casadi_fim.files.safe_xml import read_xml
@@ -17,7 +17,9 @@ from casadi_fim.files.urdf.bodies import Locked, moving_bodies
 from casadi_fim.files.urdf.description import read_description
 from casadi_fim.files.urdf.limits import between, joint_limits
 from casadi_fim.files.urdf.newton_euler import accelerations, mass_matrix, torques
+from casadi_fim.numerics.aliases import Values
 from casadi_fim.numerics.arrays import Array, named_vector, positive_number, read_only
+from casadi_fim.numerics.labels import named
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -56,9 +58,9 @@ def read_urdf(
     locked: Locked = (),
     friction: bool = True,
     form: Literal["inverse", "forward"] = "inverse",
-    noise: "float | Noise | Mapping[str, float | Noise] | None" = None,
+    noise: NoiseLike | None = None,
     slip_speed: float = 0.05,
-    gravity: ArrayLike = (0, 0, -9.81),
+    gravity: Values = (0, 0, -9.81),
 ) -> Robot:
     """The robot in a URDF file, with its root link fixed. The states are the joints' positions, then their speeds.
 
@@ -73,7 +75,7 @@ def read_urdf(
         raise FimError(f"form must be 'inverse' or 'forward', but is {form!r:.60}.")
     if not isinstance(friction, bool | np.bool_):
         raise FimError(f"friction must be True or False, but is {friction!r:.60}. Its values are the file's.")
-    slip_speed, gravity = positive_number(slip_speed, "slip_speed"), named_vector(gravity, "gravity", "xyz")
+    slip_speed, gravity = positive_number(slip_speed, "slip_speed"), named_vector(gravity, "gravity", tuple("xyz"))
     root = read_xml(path)
     try:
         bodies = moving_bodies(*read_description(root), () if locked is None else locked)
@@ -100,12 +102,13 @@ def read_urdf(
         _require_inertia(ca.Function("mass", [q, symbols], [mass_matrix(needed, qdd)]), values, names)
         rates = accelerations(needed, qdd, inputs)
     outputs = {f"{prefix}_{name}": measured[index] for index, name in enumerate(names)}
+    model = Model(states=[q, qd], inputs=inputs, parameters=symbols, dynamics=[qd, rates], outputs=outputs, noise=noise)
     return Robot(
-        model=Model(states=[q, qd], inputs=inputs, parameters=symbols, dynamics=[qd, rates], outputs=outputs),
-        parameters=read_only(values),
+        model=model,
+        parameters=named(read_only(values), model.parameter_names),
         input_bounds=(read_only(-largest), read_only(largest)),
         constraints=constraints,
-        rest_state=read_only(np.r_[limits.middle, np.zeros(len(names))]),
+        rest_state=named(read_only(np.r_[limits.middle, np.zeros(len(names))]), model.state_names),
         joint_names=names,
         groups=base.groups,
     )
