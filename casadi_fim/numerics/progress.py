@@ -34,10 +34,10 @@ class Progress:
 def progress(description: str, total: int | None = None) -> Iterator[Progress]:
     """Show `total` steps, or an open-ended iteration, on stderr.
 
-    The line appears after a second, only on a terminal, and is wiped at the end.
+    The line appears after a second, only on a terminal or in a notebook, and is wiped at the end.
     """
     with claim_line() as is_outermost:
-        if not (is_outermost and _on_terminal()):
+        if not (is_outermost and _is_watched()):
             yield Progress()
             return
         from tqdm import tqdm
@@ -66,7 +66,10 @@ def claim_line() -> Iterator[bool]:
             _line.release()
 
 
-def _on_terminal() -> bool:
+def _is_watched() -> bool:
+    notebook = sys.modules.get("ipykernel.iostream")  # Jupyter redraws a line as a terminal does, but is not one.
+    if notebook and isinstance(sys.stderr, notebook.OutStream):
+        return True
     try:
         return sys.stderr.isatty()
     except (AttributeError, ValueError):  # No stderr at all, or a closed one.

@@ -9,6 +9,7 @@ import threading
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from unittest.mock import Mock, call
 
 import casadi as ca
 import numpy as np
@@ -19,7 +20,7 @@ from threadpoolctl import threadpool_info
 from casadi_fim import Experiment, FimError, FimWarning, Model, information
 from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.notices import notify_once
-from casadi_fim.numerics.parallel import local, map_tasks
+from casadi_fim.numerics.parallel import local, map_tasks, process
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
 
@@ -256,7 +257,7 @@ def test_a_worker_of_the_users_own_pool_starts_no_more(process_pool):
 
 UNGUARDED_SCRIPT = """
 import os, pathlib, sys, time
-from casadi_fim.numerics.parallel import local, map_tasks
+from casadi_fim.numerics.parallel import local, map_tasks, process
 
 local.spare_cores = lambda: 1
 print("top level", flush=True)
@@ -316,3 +317,15 @@ def test_workers_do_not_outlive_a_killed_caller(tmp_path):
     script.kill()
     script.communicate(timeout=60)
     eventually(lambda: all(map(is_gone, children)))
+
+
+@pytest.mark.parametrize("parent_is_gone", [False, True])
+def test_on_windows_a_worker_waits_on_its_parent_and_then_exits(parent_is_gone, monkeypatch):
+    calls = Mock(SYNCHRONIZE=0x100000, INFINITE=0xFFFFFFFF)
+    calls.OpenProcess.side_effect = OSError if parent_is_gone else [17]
+    monkeypatch.setitem(sys.modules, "_winapi", calls)
+    monkeypatch.setattr(process, "sys", Mock(platform="win32"))
+    monkeypatch.setattr(process, "os", calls)
+    process._exit_with_parent(1234)
+    waited = [] if parent_is_gone else [call.WaitForSingleObject(17, 0xFFFFFFFF)]
+    assert calls.mock_calls == [call.OpenProcess(0x100000, False, 1234), *waited, call._exit(1)]

@@ -59,3 +59,18 @@ def test_an_error_frees_the_line(monkeypatch):
     with pytest.raises(KeyboardInterrupt), progress("Stopped"):
         raise KeyboardInterrupt
     assert "Trials" in shown(monkeypatch, Terminal(), count)
+
+
+NOTEBOOK_CELL = """
+import time
+from casadi_fim.numerics import progress
+from casadi_fim.numerics.parallel import map_tasks
+progress.DELAY_SECONDS = 0.05
+map_tasks(time.sleep, [0.12] * 4, description="Trials");
+"""
+
+
+def test_a_notebook_sees_the_progress_while_the_cell_runs(notebook):
+    lines = [content["text"] for kind, content in notebook(NOTEBOOK_CELL) if kind == "stream"]
+    assert len(lines) > 2 and "Trials:  50%" in "".join(lines)
+    assert "\n" not in "".join(lines) and not "".join(lines).rstrip("\r").rpartition("\r")[2].strip()

@@ -2,9 +2,11 @@
 
 import os
 import signal
+import sys
 import threading
 import time
 from concurrent.futures import Future, wait
+from contextlib import suppress
 from typing import Self, TypeVar
 
 from casadi_fim.numerics.parallel.job import POLL_SECONDS
@@ -54,12 +56,17 @@ def _shield_children_from_interrupts() -> None:
 
 def _prepare(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if os.name == "posix":
-        threading.Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
+    threading.Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
 
 
 def _exit_with_parent(parent: int) -> None:
     """A parent that is killed, as when a notebook's kernel restarts, cannot stop its workers."""
-    while os.getppid() == parent:
-        time.sleep(0.25)
+    if sys.platform == "win32":  # There an orphan keeps its parent's id.
+        import _winapi
+
+        with suppress(OSError):  # It has gone already.
+            _winapi.WaitForSingleObject(_winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent), _winapi.INFINITE)
+    else:
+        while os.getppid() == parent:
+            time.sleep(0.25)
     os._exit(1)
