@@ -7,6 +7,7 @@ upper pivot at the start of a run. Lengths are in metres.
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from casadi_fim_rig.camera.driver import PIPELINES
 from casadi_fim_rig.errors import RigError
 from casadi_fim_rig.robot.protocol import TOP_SPEED
 
@@ -21,6 +22,8 @@ class _Section:
             if isinstance(default, tuple):
                 wanted = f"a list of {len(default)} numbers"
                 good = isinstance(value, list | tuple) and len(value) == len(default) and all(map(_is_number, value))
+            elif choices := item.metadata.get("choices"):
+                wanted, good = "one of " + ", ".join(f'"{choice}"' for choice in choices), value in choices
             elif item.metadata.get("signed"):
                 wanted, good = "a number", _is_number(value)
             elif isinstance(default, int):
@@ -28,7 +31,7 @@ class _Section:
             else:
                 wanted, good = "a positive number", _is_number(value) and value > 0
             self._require(good, item.name, wanted)
-            kind = int if isinstance(default, int) else float
+            kind: Any = type(default)
             object.__setattr__(self, item.name, tuple(map(float, value)) if isinstance(default, tuple) else kind(value))
 
     def _require(self, good: bool, name: str, wanted: str) -> None:
@@ -68,6 +71,7 @@ class Camera(_Section):
     roll_degrees: float = _signed(0.0)  # anticlockwise, seen from behind
     latency: float = _signed(0.0)  # s by which the frames lag the commands
     timeout: float = 0.5  # s without a frame before the camera counts as lost
+    pipeline: str = field(default="auto", metadata={"choices": ("auto", *PIPELINES)})  # what works out the depth
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -8,7 +8,7 @@ from typing import Any
 
 from casadi_fim.files.paths import FilePath, as_path
 from casadi_fim_rig.config import Config
-from casadi_fim_rig.errors import RigError
+from casadi_fim_rig.errors import RigError, notify
 
 FORMAT = 1
 _LARGEST = 10**6
@@ -27,11 +27,16 @@ def read_config(path: FilePath) -> Config:
     encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     text = "\n".join(data.decode(encoding, errors="replace").splitlines())
     try:
-        return _from_tables(tomllib.loads(text))
+        config = _from_tables(tables := tomllib.loads(text))
     except (ValueError, RecursionError) as error:
         raise RigError(f"{path} is not valid TOML: {error}") from error
     except RigError as error:
         raise RigError(f"{path}: {error}") from None
+    if not any(tables.values()):
+        notify(
+            [f"{path} holds no settings, so the defaults apply. `casadi-fim-rig config` prints a file to start from"]
+        )
+    return config
 
 
 def config_text(config: Config) -> str:

@@ -32,9 +32,9 @@ def read(path):
 
 
 def wait_until(condition, timeout=60):
-    deadline = time.monotonic() + timeout
+    deadline = time.perf_counter() + timeout
     while not condition():
-        assert time.monotonic() < deadline, "it never happened"
+        assert time.perf_counter() < deadline, "it never happened"
         time.sleep(0.005)
 
 

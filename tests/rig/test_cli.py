@@ -111,6 +111,7 @@ def test_fit_finds_the_mass_in_a_run_of_format_1_and_plots_it(capsys):
     table = Path("sample/fit/estimates.txt").read_text()
     assert table in capsys.readouterr().out
     assert float(re.search(r"^\s*m1\s+(\S+)", table, re.MULTILINE)[1]) == pytest.approx(0.110, rel=0.027)
+    assert 0 < float(re.search(r"delay .* measured (\S+) ms", table)[1]) < 10  # the wheels lag by 4 ms
     assert all(imread(f"sample/fit/{name}.png").std() > 0.05 for name in ("fit", "residuals"))
 
 

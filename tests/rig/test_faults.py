@@ -65,8 +65,8 @@ def test_packets_go_on_while_the_tracker_is_stuck_and_its_failure_stops_the_robo
     def stuck(tracker, frame, track=Tracker.track):
         if (sent := letters(rig).count("d")) < 25:
             return track(tracker, frame)
-        deadline = time.monotonic() + 30
-        while letters(rig).count("d") < sent + 25 and time.monotonic() < deadline:
+        deadline = time.perf_counter() + 30
+        while letters(rig).count("d") < sent + 25 and time.perf_counter() < deadline:
             pass
         raise ZeroDivisionError(letters(rig).count("d") - sent)
 

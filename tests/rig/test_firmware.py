@@ -1,5 +1,7 @@
 """The simulated firmware must be as strict as the real one, or the other tests would prove nothing."""
 
+import random
+
 import pytest
 
 from casadi_fim_rig.robot import protocol
@@ -11,7 +13,7 @@ BAD = GO[:-1] + b"\0"
 
 @pytest.fixture
 def robot():
-    firmware = Firmware(1, set_speed=lambda time, speed: None, position=lambda time: 0.5)
+    firmware = Firmware(1, set_speed=lambda time, speed: None)
     firmware.step(0, protocol.start(1))
     return firmware
 
@@ -65,3 +67,24 @@ def test_it_reboots_on_a_bad_line(robot, tolerated, last_straw, cause):
 def test_it_finds_the_next_packet_after_lost_bytes(robot):
     robot.step(0, protocol.drive(1, -0.1)[:7] + GO)
     assert robot.speed == 0.25
+
+
+def test_a_lost_byte_costs_further_packets_as_often_as_on_the_real_firmware():
+    """Compiled for a PC, that one ignored good packets in 11% of 3000 trials, and at worst six."""
+    rng, costs = random.Random(0), []
+    for _ in range(1000):
+        firmware = Firmware(1, set_speed=lambda time, speed: None)
+        speed, change, lost = rng.uniform(-0.9, 0.9), rng.uniform(-0.06, 0.06), rng.randrange(12)
+        sent = b"".join(protocol.drive(1, speed + change * k) for k in range(13))
+        firmware.step(0, sent[:lost] + sent[lost + 1 :])
+        costs.append(12 - len(firmware.packets))
+    assert 80 < sum(map(bool, costs)) < 140 and max(costs) > 2
+
+
+def test_a_stop_gets_through_after_any_broken_packet():
+    for letter in b"dwa":
+        for size in range(1, 12):
+            firmware = Firmware(1, set_speed=lambda time, speed: None)
+            firmware.step(0, protocol.start(1) + GO + bytes([letter]) + GO[1:size])
+            firmware.step(0, 3 * protocol.zero_wheels(1) + 3 * protocol.stop(1))
+            assert (firmware.speed, firmware.armed) == (0, False)

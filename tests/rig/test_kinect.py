@@ -17,9 +17,9 @@ from casadi_fim_rig.simulated.freenect import DriverCrash
 def test_frames_are_copies_with_the_lens_and_the_computers_clock():
     with SimulatedRig(), Kinect() as camera:
         gc.collect()  # the driver crashes if its context was not kept
-        before = time.monotonic()
+        before = time.perf_counter()
         frames = [camera.read() for _ in range(3)]
-        after = time.monotonic()
+        after = time.perf_counter()
     assert frames[0].intrinsics == (365.456, 365.456, 254.878, 205.395)
     assert all(frame.depth.shape == (424, 512) and 500 < np.nanmedian(frame.depth) < 4500 for frame in frames)
     assert not np.array_equal(frames[0].depth, frames[1].depth, equal_nan=True)
@@ -68,6 +68,8 @@ def test_the_stand_in_has_the_real_drivers_traps():
     device = context.openDevice(context.getDeviceSerialNumber(0), pipeline=pipeline)
     with pytest.raises(DriverCrash, match="pipeline"):
         context.openDevice(context.getDeviceSerialNumber(0), pipeline=pipeline)
+    with pytest.raises(DriverCrash, match="not open"):
+        context.openDevice(context.getDeviceSerialNumber(0)).stop()  # it is in use
     listener = driver.SyncMultiFrameListener(driver.FrameType.Ir | driver.FrameType.Depth)
     device.setIrAndDepthFrameListener(listener)
     assert device.getIrCameraParams().fx == 0

@@ -15,15 +15,14 @@ def test_an_exception_stops_the_robot():
     assert letters(rig) == "mmmdhhhqqq"
 
 
-def test_the_robot_answers_with_its_pose():
+def test_the_robot_answers_but_has_lost_its_position():
     with SimulatedRig(robot=3) as rig, Robot(rig.port, 3) as robot:
         robot.start()
         robot.drive(-0.5)
         robot.stop()
         robot.start()
         pose = robot.pose()
-    times = [packet.time for packet in rig._firmware.packets]
-    assert pose == pytest.approx((-0.5 * (times[4] - times[3]), 0, 0), abs=2e-4)
+    assert pose == (0, 0, 0)
 
 
 def test_radios_at_another_baud_rate_get_no_answer():

@@ -15,7 +15,7 @@ class Bench:
         self.now, self.sent, self.delays, self.says = 100.0, [], dict(delays), dict(says)
         monkeypatch.setattr(playback, "time", self)
 
-    def monotonic(self):
+    def perf_counter(self):
         return self.now
 
     def sleep(self, seconds):
@@ -69,3 +69,9 @@ def test_boot_text_ends_the_run_even_when_it_comes_in_pieces(monkeypatch):
 
 def test_noise_and_text_from_before_the_run_do_not(monkeypatch):
     assert Bench(monkeypatch, says={0: b"Robot starting", 9: b"\xf3k\x01ab\x99"}).play().packets == 50
+
+
+def test_the_coarse_clock_of_windows_does_not_time_the_packets(monkeypatch):
+    bench = Bench(monkeypatch)
+    bench.monotonic = lambda: bench.now // 0.0156 * 0.0156
+    assert bench.play().packets == 50

@@ -68,3 +68,18 @@ def test_a_european_spreadsheets_file_gives_the_same_motion(tmp_path):
 def test_an_experiment_with_two_inputs_is_refused():
     with pytest.raises(cf.FimError, match="one input"):
         checked_profile(cf.Experiment(initial_state=[0], duration=1, input=[0.1, 0.2]), Limits())
+
+
+def test_what_the_rig_cannot_do_with_an_experiment_is_named():
+    def experiment(**more):
+        return cf.Experiment(**{"initial_state": np.zeros(6), "duration": 1, "input": {"acceleration": 0.2}} | more)
+
+    with pytest.raises(cf.FimError, match="one experiment at a time"):
+        checked_profile([experiment(), experiment()], Limits())
+    with pytest.raises(cf.FimError, match="doses"):
+        checked_profile(experiment(doses=[cf.Dose(0.5, "phi1_rate", 1)]), Limits())
+    with pytest.warns(cf.FimWarning, match="settings yourself: load = 0.3"):
+        checked_profile(experiment(settings={"load": 0.3}), Limits())
+    with pytest.warns(cf.FimWarning, match="initial_state"):
+        checked_profile(experiment(initial_state=[0, 0.4, 0, 0, 0, 0]), Limits())
+    assert checked_profile(experiment(duration=cf.Free(2, 1, 3)), Limits()).speed(2) == pytest.approx(0.4)

@@ -63,7 +63,7 @@ def test_a_run_is_never_overwritten(tmp_path):
 def test_the_cart_shows_the_delay_despite_an_offset_a_scale_and_outliers(tmp_path, delay):
     carts = 0.3 + 1.02 * travel(FRAMES - delay) + np.random.default_rng(1).normal(0, 4e-4, len(FRAMES))
     carts[[20, 21, 60]] += 0.02
-    recording, _ = read_run(record(tmp_path, carts), MODEL)
+    recording, *_ = read_run(record(tmp_path, carts), MODEL)
     np.testing.assert_allclose(recording.experiment.sample_times, recording.measurements[:, 0] - delay, atol=1.5e-3)
 
 
@@ -78,7 +78,7 @@ def test_a_robot_that_did_not_follow_its_commands_is_noticed(tmp_path, carts, ca
 
 def test_with_no_cart_positions_the_times_stay_and_a_warning_says_so(tmp_path):
     with pytest.warns(cf.FimWarning, match="camera's delay"):
-        recording, _ = read_run(record(tmp_path, np.nan * FRAMES), MODEL)
+        recording, *_ = read_run(record(tmp_path, np.nan * FRAMES), MODEL)
     np.testing.assert_allclose(recording.experiment.sample_times, FRAMES, atol=1e-6)
 
 

@@ -1,5 +1,6 @@
 """Design, serial bytes, depth frames, tracker, file and fit, as in the paper's experiment."""
 
+import re
 import shutil
 
 import numpy as np
@@ -37,6 +38,7 @@ def test_the_designed_input_beats_the_papers_errors_and_the_initial_one_does_far
     initial = measure(cart.experiment, tmp_path)
 
     assert designed.converged
+    assert 60 < float(re.search(r"measured (\S+) ms", str(designed))[1]) < 75
     assert (np.abs(designed.parameters / TRUE - 1) < PAPERS_ERRORS).all()
     assert (np.abs(designed.parameters - TRUE) < 5 * designed.standard_errors).all()
     # One run of a poor experiment can land near the truth by luck, so its error bars are judged, and their honesty.

@@ -5,29 +5,30 @@ import functools
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 import casadi_fim as cf
 from casadi_fim.examples import CartPendulum
 from casadi_fim.files.atomic import write_atomically
 from casadi_fim.files.paths import FilePath, as_path
+from casadi_fim.numerics.aliases import Values
 from casadi_fim_rig.pictures import save_figure
 from casadi_fim_rig.runs.reading import read_run
 
 
 def fit(
-    run: FilePath, guess: ArrayLike | None = None, *, pendulum: CartPendulum | None = None, out: FilePath | None = None
+    run: FilePath, guess: Values | None = None, *, pendulum: CartPendulum | None = None, out: FilePath | None = None
 ) -> cf.Fit:
     """Estimate the pendulum's unknowns from a run's table alone. Each angle's noise is estimated along with them.
 
     `pendulum` is the paper's by default, and `guess` its parameters. The folder `out` gets the table and the plots.
     """
     pendulum = pendulum or CartPendulum()
-    recording, later = read_run(run, pendulum.model)
+    recording, later, cart = read_run(run, pendulum.model)
     estimate = functools.partial(cf.estimate, pendulum.model, bounds=(0, np.inf), noise="per_output")
     result = estimate(pendulum.parameters if guess is None else guess, recording)
     if later is not None:
         result = _widened(result, estimate(result.parameters, later, method="single_shooting").parameters)
+    result = dataclasses.replace(result, message=f"{result.message}\n{cart.describe_delay()}")
     if out is not None:
         _report(result, as_path(out))
     return result

@@ -33,5 +33,5 @@ def noise(duration: float = 30.0, *, config: Config | None = None) -> Noise:
         raise RigError(f"the duration must be above 0 and at most 3600 s, not {duration!r}")
     with Kinect(config) as camera:
         angles = watch(camera, Tracker(config), duration)
-    notify(stillness_notices(angles))
+    notify(camera.rate_notices() + stillness_notices(angles))
     return Noise(np.cov(angles.T), angles.mean(axis=0), len(angles))

@@ -31,7 +31,7 @@ def run(
     config = config or Config()
     profile, folder, tracker = checked_profile(input, config.limits), unused_folder(out), Tracker(config)
     with Sender(port, robot, config, profile) as sender, Kinect(config) as camera:
-        notify(stillness_notices(watch(camera, tracker, _FIRST_LOOK)))
+        notify(stillness_notices(watch(camera, tracker, _FIRST_LOOK)) + camera.rate_notices())
         recorder = Recorder(folder, config, camera.serial, keep_frames)
         try:
             with deferred_interrupts() as check_interrupt, recorder:
@@ -39,7 +39,8 @@ def run(
         except BaseException as error:
             error.add_note(f"The {recorder.run.tracked} frames tracked until then are in {recorder.run.path}")
             raise
-    notify(recorder.run.playback.notices() + (check_cart(recorder.run.path).notices if recorder.run.tracked else []))
+    notify(camera.rate_notices() + recorder.run.playback.notices())
+    notify(check_cart(recorder.run.path).notices if recorder.run.tracked else [])
     return recorder.run
 
 

@@ -1,4 +1,8 @@
-"""The Kinect's timestamps on the computer's clock."""
+"""The Kinect's timestamps on the computer's clock.
+
+That is `time.perf_counter` throughout the rig. All processes share it, and it is fine on every system, whereas
+`time.monotonic` ticks every 15.6 ms on Windows before Python 3.13.
+"""
 
 import math
 

@@ -16,6 +16,8 @@ from casadi_fim_rig.config import Config
 from casadi_fim_rig.errors import RigError
 from casadi_fim_rig.robot import protocol
 
+BUTTON = "the robot's swProgram button"  # its other one, swUser, switches the watchdog off
+
 _REPEATS = 3  # the radio does not acknowledge
 _SPACING = 0.02  # s between repeats: the firmware has one command buffer
 _WRITE_TIMEOUT = 0.2
@@ -85,20 +87,20 @@ class Robot:
             raise failures[0]
 
     def pose(self) -> protocol.Pose:
-        """Ask the armed robot where it reckons it is."""
+        """Ask the armed robot for its odometry. An answer shows that the radio works, but not where the robot is."""
         self.read_waiting()  # a late reply to an earlier request would be out of date
         received = b""
         for _ in range(_REPEATS):
             self._send(protocol.pose_request(self._address))
-            deadline = time.monotonic() + _REPLY_TIMEOUT
-            while time.monotonic() < deadline:
+            deadline = time.perf_counter() + _REPLY_TIMEOUT
+            while time.perf_counter() < deadline:
                 time.sleep(_SPACING / 2)
                 received += self.read_waiting()
                 if (pose := protocol.find_pose(received)) is not None:
                     return pose
         raise RigError(
             f"robot {self._address} does not answer on {self._port}. Call start() first; check the robot's number, "
-            f"that its button was pressed, and that both radios are set to {self._config.radio.baud_rate} baud"
+            f"that {BUTTON} was pressed, and that both radios are set to {self._config.radio.baud_rate} baud"
         )
 
     def read_waiting(self) -> bytes:
@@ -117,7 +119,7 @@ class Robot:
         except OSError as error:
             raise RigError(
                 f"lost the port {self._port} ({error}). The robot's watchdog stops it within 0.4 s. "
-                "Check the radio's cable, and press the robot's button before the next run"
+                f"Check the radio's cable, and press {BUTTON} before the next run"
             ) from error
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from casadi_fim_rig.errors import RigError
-from casadi_fim_rig.robot.link import Robot
+from casadi_fim_rig.robot.link import BUTTON, Robot
 from casadi_fim_rig.robot.profile import PERIOD, Profile
 
 _LATE = 2 * PERIOD
@@ -18,7 +18,7 @@ _TEXT = re.compile(rb"[ -~]{%d,}" % _SHORTEST_TEXT)
 
 
 class Command(NamedTuple):
-    """A speed that was sent `elapsed` s into the profile, which began at `began` on `time.monotonic`."""
+    """A speed that was sent `elapsed` s into the profile, which began at `began` on `time.perf_counter`."""
 
     began: float
     elapsed: float
@@ -30,7 +30,7 @@ def send_profile(robot: Robot, profile: Profile, check_abort: Callable[[], None]
     check_abort()
     robot.start()
     robot.read_waiting()  # text from a boot before the run is no news
-    began = time.monotonic()
+    began = time.perf_counter()
     elapsed, heard = 0.0, b""
     while elapsed < profile.duration:
         check_abort()
@@ -41,13 +41,13 @@ def send_profile(robot: Robot, profile: Profile, check_abort: Callable[[], None]
         _check_silent(heard)
 
         # After a delay, skip the slots that were missed: catching up would send packets back to back.
-        slot = math.ceil((time.monotonic() - began) / PERIOD + 0.25) * PERIOD
-        time.sleep(max(0.0, began + min(slot, profile.duration) - time.monotonic()))
-        previous, elapsed = elapsed, time.monotonic() - began
+        slot = math.ceil((time.perf_counter() - began) / PERIOD + 0.25) * PERIOD
+        time.sleep(max(0.0, began + min(slot, profile.duration) - time.perf_counter()))
+        previous, elapsed = elapsed, time.perf_counter() - began
         if elapsed - previous > _WATCHDOG:
             raise RigError(
                 f"this computer stalled for {elapsed - previous:.1f} s, longer than the robot's watchdog waits. "
-                "Close other programs, and press the robot's button before the next run"
+                f"Close other programs, and press {BUTTON} before the next run"
             )
 
 
@@ -56,7 +56,7 @@ def _check_silent(heard: bytes) -> None:
     if text := _TEXT.search(heard):
         raise RigError(
             f"the robot has rebooted: it printed {text.group()[:60].decode()!r}. It does that after bad or late "
-            "packets. Look for radio interference, and press its button before the next run"
+            f"packets. Look for radio interference, and press {BUTTON} before the next run"
         )
 
 

@@ -11,7 +11,7 @@ import casadi_fim as cf
 from casadi_fim.files.paths import FilePath
 from casadi_fim.files.table import read_table
 from casadi_fim_rig.config import Limits
-from casadi_fim_rig.errors import RigError
+from casadi_fim_rig.errors import RigError, notify
 
 PERIOD = 0.02  # s between commands
 _LONGEST = 3600.0  # s
@@ -79,7 +79,10 @@ def checked_profile(source: Input, limits: Limits) -> Profile:
     elif isinstance(source, str | PathLike):
         profile = _read(source)
     elif isinstance(source, cf.Experiment):
+        _check_playable(source)
         profile = _sampled(source)
+    elif isinstance(source, list | tuple) and any(isinstance(entry, cf.Experiment) for entry in source):
+        raise RigError("the rig plays one experiment at a time, not a list of experiments. Run each in turn")
     else:
         raise RigError(
             f"the input must be a CSV file's path or an Experiment, such as a design's .experiment, "
@@ -98,6 +101,16 @@ def _read(path: FilePath) -> Profile:
         return Profile(table.complete("time"), table.complete("acceleration"))
     except RigError as error:
         raise RigError(f"{path}: {error}") from None
+
+
+def _check_playable(experiment: cf.Experiment) -> None:
+    if experiment.doses:
+        raise RigError("the rig cannot give doses, only an acceleration. Design the experiment without them")
+    if experiment.settings:
+        listed = ", ".join(f"{name} = {value:g}" for name, value in experiment.settings.items())
+        notify([f"the rig plays only the input. See to the experiment's settings yourself: {listed}"])
+    if isinstance(experiment.initial_state, np.ndarray) and experiment.initial_state.any():
+        notify(["the rig starts at rest, where the robot stands, and not from the experiment's initial_state"])
 
 
 def _sampled(experiment: cf.Experiment) -> Profile:

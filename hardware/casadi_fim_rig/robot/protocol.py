@@ -15,7 +15,7 @@ TOP_SPEED = _LARGEST_DIGITS / 10**4
 
 
 class Pose(NamedTuple):
-    """The robot's own reckoning of where it is, in metres and radians."""
+    """The robot's own reckoning, in metres and radians. The firmware loses x and y whenever the wheels are at rest."""
 
     x: float
     y: float

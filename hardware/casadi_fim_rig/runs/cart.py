@@ -11,6 +11,7 @@ from scipy.interpolate import PPoly
 from scipy.optimize import least_squares
 
 from casadi_fim.files.table import read_table
+from casadi_fim_rig.robot.link import BUTTON
 
 _SLACK, _SLACK_SHARE = 0.03, 0.1  # m, and of the whole travel
 _DELAYS = np.linspace(-0.2, 0.5, 36)  # s: closer together than any swing's half period
@@ -28,6 +29,12 @@ class CartCheck(NamedTuple):
     delay: float | None
     notices: list[str]
     doubt: float = 0.0
+
+    def describe_delay(self) -> str:
+        if self.delay is None:
+            return "The delay from the commands to the frames could not be measured, and is taken as 0."
+        size = f"{1e3 * self.delay:.1f} ms, with a standard error of {1e3 * self.doubt:.1f} ms"
+        return f"The delay from the commands to the frames measured {size}, and was taken off the frames' times."
 
 
 def check_cart(path: Path) -> CartCheck:
@@ -70,7 +77,7 @@ def _stray_notices(told: np.ndarray, moved: np.ndarray) -> list[str]:
     if np.ptp(moved + told) <= slack:
         cause = "It went the opposite way: turn it round, so that forward is to the camera's right"
     elif np.ptp(moved) <= _SLACK:
-        cause = "It did not move: check its number, the radios' baud rate, and that its button was pressed"
+        cause = f"It did not move: check its number, the radios' baud rate, and that {BUTTON} was pressed"
     else:
         cause = "It may have rebooted or slipped, or the camera's pose is wrong"
     return [f"the cart strayed {np.ptp(moved - told):.2f} m from its commands, so a fit would be wrong. {cause}"]

@@ -8,7 +8,7 @@ import casadi_fim as cf
 from casadi_fim.files.paths import FilePath, as_path
 from casadi_fim_rig.errors import notify
 from casadi_fim_rig.runs import layout
-from casadi_fim_rig.runs.cart import check_cart
+from casadi_fim_rig.runs.cart import CartCheck, check_cart
 
 
 def table_path(run: FilePath) -> Path:
@@ -19,7 +19,7 @@ def table_path(run: FilePath) -> Path:
     return path
 
 
-def read_run(run: FilePath, model: cf.Model) -> tuple[cf.Recording, cf.Recording | None]:
+def read_run(run: FilePath, model: cf.Model) -> tuple[cf.Recording, cf.Recording | None, CartCheck]:
     """The angles in a run that began at rest, with their times corrected for the delay that the cart shows.
 
     The radio, the motors and the camera each add to that delay, and a fit takes it for a change of mass. So the second
@@ -28,11 +28,11 @@ def read_run(run: FilePath, model: cf.Model) -> tuple[cf.Recording, cf.Recording
     path = table_path(run)
     rest = np.zeros(len(model.state_names))
     recorded = cf.read_recording(path, model, initial_state=rest)
-    delay, notices, doubt = check_cart(path)
+    delay, notices, doubt = cart = check_cart(path)
     if delay is None and not notices:
         notices = [f"{path} shows too little of the cart's motion to correct for the camera's delay"]
     notify(notices)
-    return _earlier(recorded, delay or 0), _earlier(recorded, (delay or 0) + doubt) if doubt else None
+    return _earlier(recorded, delay or 0), _earlier(recorded, (delay or 0) + doubt) if doubt else None, cart
 
 
 def _earlier(recorded: cf.Recording, delay: float) -> cf.Recording:

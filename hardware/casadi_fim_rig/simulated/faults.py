@@ -12,5 +12,8 @@ class Faults:
     hidden_marker: tuple[float, float] = (math.inf, math.inf)  # when the lower marker cannot be seen
     camera_stall: float = math.inf  # when frames stop coming
     no_camera: bool = False
+    busy_camera: bool = False  # another program has it open
+    no_display: bool = False  # as over SSH
+    lost_bytes: float = 0.0  # the share of bytes to the robot that never arrive
     line_noise: float = 0.0  # the share of bytes to the robot that are garbled
     port_loss: float = math.inf  # when the radio is unplugged

@@ -9,7 +9,7 @@ from typing import NamedTuple
 BOOT_TEXT = b"Robot starting up\r\nPress the button when ready\r\n"
 _WHEEL_RADIUS = 0.0381
 _WATCHDOG_PERIOD = 0.2  # looked at once a period, so a silence is noticed after one to two of them
-_SIZES = {**dict.fromkeys(b"mdhq", 12), ord("w"): 3}
+_SIZES = dict.fromkeys(b"mdhqplrskb", 12) | dict.fromkeys(b"wec", 3) | dict.fromkeys(b"tnai", 18)
 _MOST_BAD_IN_A_ROW, _MOST_BAD, _MOST_STRAY_BYTES = 10, 20, 200
 
 
@@ -19,18 +19,16 @@ class Packet(NamedTuple):
 
 
 class Firmware:
-    """`set_speed(time, speed)` drives the wheels, and `position(time)` reads their encoders."""
+    """`set_speed(time, speed)` drives the wheels. It obeys only the commands that the host sends."""
 
-    def __init__(
-        self, address: int, set_speed: Callable[[float, float], None], position: Callable[[float], float]
-    ) -> None:
+    def __init__(self, address: int, set_speed: Callable[[float, float], None]) -> None:
         self.packets: list[Packet] = []  # every valid one for this robot
         self.bad_checksums = 0
         self.speed = 0.0
         self.armed = False
         self.reboot_cause: str | None = None  # once set, the robot is deaf until its button is pressed
         self._addresses = (ord("0") + address, ord("9"))
-        self._set_speed, self._position = set_speed, position
+        self._set_speed = set_speed
         self._unread = bytearray()
         self._output = bytearray(BOOT_TEXT)
         self._bad_in_a_row = self._stray_bytes = 0
@@ -52,7 +50,7 @@ class Firmware:
     def _take(self, now: float, byte: int) -> None:
         self._unread.append(byte)
         self._stray_bytes += 1
-        while (packet := self._next_packet()) is not None:
+        if (packet := self._next_packet()) is not None:
             self._heard, self._bad_in_a_row, self._stray_bytes = True, 0, 0
             self.packets.append(Packet(now, packet))
             self._obey(now, packet)
@@ -62,19 +60,26 @@ class Firmware:
             self._reboot(now, "stray bytes")
 
     def _next_packet(self) -> bytes | None:
-        """There is no terminator, so after anything wrong the search goes on from the next byte."""
+        """Any command's letter begins a packet, even one in the middle of a number, and the address is read last.
+
+        So a lost byte can cost the good packets that follow it too.
+        """
         unread = self._unread
-        while len(unread) >= 2:
-            if unread[0] in _SIZES and unread[1] in self._addresses:
-                size = _SIZES[unread[0]]
-                if len(unread) < size:
-                    break
-                if sum(unread[:size]) % 256 == 0xFF:
-                    self._unread = unread[size:]
-                    return bytes(unread[:size])
-                self._bad_in_a_row += 1
-                self.bad_checksums += 1
+        while unread and unread[0] not in _SIZES:
             del unread[0]
+        if not unread or len(unread) < (size := _SIZES[unread[0]]):
+            return None
+        packet, self._unread = unread[:size], unread[size:]
+        if packet[1] not in self._addresses:
+            return None
+        if sum(packet) % 256 == 0xFF:
+            return bytes(packet)
+        self._bad_in_a_row += 1
+        self.bad_checksums += 1
+        for start in range(1, size):
+            if packet[start] in _SIZES and (start == size - 1 or packet[start + 1] in self._addresses):
+                self._unread[:0] = packet[start:]
+                break
         return None
 
     def _obey(self, now: float, packet: bytes) -> None:
@@ -91,8 +96,7 @@ class Firmware:
             self._drive(now, 0.0)
             self.armed = False
         elif letter == "w":
-            numbers = (8 * int(value * 10**4) + 4 for value in (self._position(now), 0, 0))
-            reply = b"w0" + b"".join((number % 2**24).to_bytes(3, "big") for number in numbers)
+            reply = b"w0" + 3 * b"\0\0\4"  # at rest the odometry works out 0/0, and its NaN is sent as 0 ever after
             self._output += reply + bytes([~sum(reply) & 0xFF])
 
     def _drive(self, now: float, speed: float) -> None:

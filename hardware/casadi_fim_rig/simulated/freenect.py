@@ -26,7 +26,8 @@ class DriverCrash(BaseException):
 def stand_in(sensor: Sensor) -> ModuleType:
     module = ModuleType("pylibfreenect2", __doc__)
     shared = (CpuPacketPipeline, Frame, FrameType, Registration, SyncMultiFrameListener)
-    vars(module).update({kind.__name__: kind for kind in shared}, Freenect2=functools.partial(Freenect2, sensor))
+    vars(module).update({kind.__name__: kind for kind in shared})
+    vars(module).update({kind.__name__: functools.partial(kind, sensor) for kind in (Freenect2, OpenGLPacketPipeline)})
     return module
 
 
@@ -36,8 +37,19 @@ class FrameType(enum.IntEnum):
     Depth = 4
 
 
-class CpuPacketPipeline:
+class PacketPipeline:
     used = False
+    stride = 1
+
+
+class CpuPacketPipeline(PacketPipeline):
+    stride = 4  # it takes about 125 ms a frame
+
+
+class OpenGLPacketPipeline(PacketPipeline):
+    def __init__(self, sensor: Sensor) -> None:
+        if not sensor.has_display:
+            raise DriverCrash("exit(-1): no window could be opened")
 
 
 class Frame:
@@ -92,21 +104,22 @@ class Freenect2:
     def getDeviceSerialNumber(self, index: int) -> bytes:
         return _SERIAL if index < self.enumerateDevices() else b""
 
-    def openDevice(self, serial: bytes, pipeline: CpuPacketPipeline | None = None) -> "Device":
+    def openDevice(self, serial: bytes, pipeline: PacketPipeline | None = None) -> "Device":
         if not isinstance(serial, bytes):
             raise ValueError("the serial number must be bytes")
-        if pipeline is not None:
-            if pipeline.used:
-                raise DriverCrash("segmentation fault: the pipeline was freed with its first device")
-            pipeline.used = True
-        return Device(self, is_open=self._sensor.plugged_in and serial == _SERIAL)
+        pipeline = pipeline or OpenGLPacketPipeline(self._sensor)
+        if pipeline.used:
+            raise DriverCrash("segmentation fault: the pipeline was freed with its first device")
+        pipeline.used = True
+        return Device(self, pipeline, is_open=self._sensor.plugged_in and not self._sensor.in_use and serial == _SERIAL)
 
 
 class Device:
     """Keeps neither its context nor its listener alive."""
 
-    def __init__(self, context: Freenect2, is_open: bool) -> None:
-        self._sensor, self._is_open = context._sensor, is_open
+    def __init__(self, context: Freenect2, pipeline: PacketPipeline, is_open: bool) -> None:
+        self._sensor, self._pipeline, self._is_open = context._sensor, pipeline, is_open
+        self._sensor.in_use |= is_open
         self._needs: list[weakref.ref[Any]] = [weakref.ref(context)]
         self._lens = Intrinsics(0, 0, 0, 0)
 
@@ -118,7 +131,7 @@ class Device:
     def startStreams(self, rgb: bool, depth: bool) -> None:
         """Reports nothing, whether or not frames will come."""
         if depth:
-            self._live_sensor().start()
+            self._live_sensor().start(self._pipeline.stride)
             self._lens = INTRINSICS
 
     def getIrCameraParams(self) -> Intrinsics:
@@ -133,7 +146,7 @@ class Device:
 
     def close(self) -> None:
         self.stop()
-        self._is_open = False
+        self._is_open = self._sensor.in_use = False
 
     def _live_sensor(self) -> Sensor:
         if not self._is_open:

@@ -6,9 +6,10 @@ import threading
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
 
 from casadi_fim.examples import CartPendulum
+from casadi_fim.numerics.aliases import Values
+from casadi_fim.numerics.arrays import named_vector
 from casadi_fim_rig.errors import RigError
 
 MOTOR_LAG = 0.004  # s: the time constant of the wheels' speed loop, which is a guess
@@ -19,11 +20,11 @@ _STEPS = 16  # of Runge-Kutta in a span
 class Pendulum:
     """Integrates only when asked, and can be asked about the past: a frame shows the moment of its exposure."""
 
-    def __init__(self, parameters: ArrayLike) -> None:
-        values = np.asarray(parameters, dtype=float)
-        if values.shape != (2,) or not (0 < values[0] < math.inf and 0 <= values[1] <= 100):
-            raise RigError(f"the simulated pendulum needs (m1, c), m1 above 0 and c from 0 to 100, not {parameters!r}")
+    def __init__(self, parameters: Values) -> None:
         model = CartPendulum().model
+        values = named_vector(parameters, "The simulated pendulum's parameters", model.parameter_names)
+        if not (values[0] > 0 and 0 <= values[1] <= 100):
+            raise RigError(f"the simulated pendulum needs (m1, c), m1 above 0 and c from 0 to 100, not {parameters!r}")
         state, target = ca.SX.sym("state", len(model.state_names)), ca.SX.sym("target")
         acceleration = (target - state[model.state_names.index("cart_rate")]) / MOTOR_LAG
         rate = ca.Function("rate", [state, target], [model.dynamics(0, state, acceleration, values)])

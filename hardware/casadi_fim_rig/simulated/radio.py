@@ -41,14 +41,14 @@ class Radio:
         os.close(self._robot_end)
         os.close(self._host_end)
         while not self._closing.wait(_POLL):  # unplugged, but the robot is still running
-            self._firmware.step(time.monotonic(), b"")
+            self._firmware.step(time.perf_counter(), b"")
 
     def _exchange(self) -> bool:
         """Pass bytes both ways, and say whether the port is still there."""
         closing = self._closing.is_set()  # read first, so that nothing sent before the close is lost
         waiting, _, _ = select.select([self._robot_end], [], [], _POLL)
         received = self._over_the_air(os.read(self._robot_end, 4096)) if waiting else b""
-        now = time.monotonic()
+        now = time.perf_counter()
         if reply := self._firmware.step(now, received):
             with suppress(BlockingIOError):  # nobody is listening
                 os.write(self._robot_end, reply)
@@ -56,6 +56,8 @@ class Radio:
         return not closing and not (packets and now - packets[0].time >= self._faults.port_loss)
 
     def _over_the_air(self, data: bytes) -> bytes:
+        if self._faults.lost_bytes:
+            data = bytes(byte for byte in data if self._random.random() >= self._faults.lost_bytes)
         share = self._faults.line_noise if self._line_settings_match() else 1.0
         return bytes(byte ^ self._random.randrange(1, 256) if self._random.random() < share else byte for byte in data)
 

@@ -6,8 +6,7 @@ import sys
 from types import ModuleType
 from typing import Self
 
-from numpy.typing import ArrayLike
-
+from casadi_fim.numerics.aliases import Values
 from casadi_fim_rig.config import Config
 from casadi_fim_rig.errors import RigError
 from casadi_fim_rig.robot.link import check_address
@@ -30,7 +29,7 @@ class SimulatedRig:
 
     def __init__(
         self,
-        parameters: ArrayLike = WEIGHED,
+        parameters: Values = WEIGHED,
         *,
         robot: int = 1,
         config: Config | None = None,
@@ -39,8 +38,8 @@ class SimulatedRig:
     ) -> None:
         check_address(robot)
         self._config, self._faults, self._seed = config or Config(), faults or Faults(), seed
-        self._pendulum = pendulum = Pendulum(parameters)
-        self._firmware = Firmware(robot, pendulum.set_speed, lambda time: pendulum.pose(time)[0])
+        self._pendulum = Pendulum(parameters)
+        self._firmware = Firmware(robot, self._pendulum.set_speed)
         self._radio: Radio | None = None
         self._displaced: ModuleType | None = None
 

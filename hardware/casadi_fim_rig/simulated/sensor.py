@@ -23,27 +23,32 @@ class Sensor:
     def __init__(
         self, pendulum: Pendulum, camera: Camera, faults: Faults, run_time: Callable[[float], float], seed: int
     ) -> None:
-        self.plugged_in = not faults.no_camera
+        self.plugged_in, self.in_use = not faults.no_camera, faults.busy_camera
+        self.has_display = not faults.no_display
         self._pendulum, self._camera, self._faults, self._run_time = pendulum, camera, faults, run_time
         self._seed = seed
         self._scene: Scene | None = None
-        self._started = math.inf
+        self._started, self._stride = math.inf, 1
 
-    def start(self) -> None:
+    def start(self, stride: int) -> None:
+        """Only one frame in `stride` gets through the pipeline, which takes that long over it."""
+        self._stride = stride
         self._scene = self._scene or Scene(self._camera, self._seed)
-        self._started = time.monotonic()
+        self._started = time.perf_counter()
 
     def stop(self) -> None:
         self._started = math.inf
 
     def stalled(self) -> bool:
-        return self._started == math.inf or self._run_time(time.monotonic()) >= self._faults.camera_stall
+        return self._started == math.inf or self._run_time(time.perf_counter()) >= self._faults.camera_stall
 
     def newest(self) -> int:
         """The sequence number of the frame on offer, or 0 if there is none. Older frames are gone."""
         if self.stalled():
             return 0
-        sequence = int((time.monotonic() - self._camera.latency - self._started) * FRAME_RATE)
+        sequence = int((time.perf_counter() - self._camera.latency - self._started) * FRAME_RATE)
+        if self._stride > 1:
+            sequence = (sequence // self._stride - 1) * self._stride
         dropped = random.Random(f"{self._seed} {sequence}").random() < self._faults.dropped_frames
         return 0 if dropped else max(sequence, 0)
 
