@@ -9,7 +9,10 @@ from casadi_fim.dynamics.formula import Formula, numbers_or_formula
 from casadi_fim.dynamics.free import Free, start_and_mark
 from casadi_fim.errors import FimError
 from casadi_fim.numerics.aliases import Expression
-from casadi_fim.numerics.arrays import finite_array
+from casadi_fim.numerics.arrays import Array, finite_array
+
+# Times this close, as a fraction of the duration, differ by rounding alone: 0.1 * 3 and 0.3.
+_SAME_INSTANT = 1e-13
 
 
 class Dose:
@@ -34,6 +37,14 @@ class Dose:
 
     def __repr__(self) -> str:
         return f"Dose(time={self.time:g}, state={self.state!r}, amount={self.free or self.amount})"
+
+
+def onto_doses(times: Array, dose_times: Array, duration: float) -> Array:
+    """With each time that is a dose's, but for rounding, made exactly that. `dose_times` ascend."""
+    if not len(dose_times):
+        return times
+    nearest = dose_times[dose_times.searchsorted(times - _SAME_INSTANT * duration).clip(max=len(dose_times) - 1)]
+    return np.where(np.abs(nearest - times) <= _SAME_INSTANT * duration, nearest, times)
 
 
 def _state(given: Any) -> str | int:

@@ -6,17 +6,18 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casadi_fim.dynamics.experiment import Experiment, checked_parameters, input_curve
+from casadi_fim.dynamics.experiment import Experiment, Experiments, experiment_list
 from casadi_fim.dynamics.identifiability import Identifiability
-from casadi_fim.dynamics.model import Model, derived, whitening
-from casadi_fim.dynamics.sampler import OutputSampler
-from casadi_fim.dynamics.sensitivity import ExtendedModel, extend
-from casadi_fim.errors import FimError, IntegrationError
-from casadi_fim.numerics.arrays import Array, Mask, named_vector, nonzero_sizes
+from casadi_fim.dynamics.information.matrix import faint_parameters as faint_parameters
+from casadi_fim.dynamics.information.matrix import matrix_of
+from casadi_fim.dynamics.model import Model, whitening
+from casadi_fim.dynamics.sensitivity import ExtendedModel
+from casadi_fim.dynamics.setup import Setup
+from casadi_fim.errors import FimError
+from casadi_fim.numerics.aliases import Scale, TimeFunction, Values
+from casadi_fim.numerics.arrays import Array, named_vector, nonzero_sizes
 from casadi_fim.numerics.curve import Curve
-from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
-from casadi_fim.numerics.kernel import Kernel
-from casadi_fim.numerics.passes import Pass, Schedule
+from casadi_fim.numerics.labels import named
 from casadi_fim.numerics.tables import format_table
 from casadi_fim.numerics.time_function import as_curve
 
@@ -26,16 +27,18 @@ class Information:
 
     `eigenvalues` ascend. `covariance` is the Cramer-Rao bound and `standard_errors` the root of its diagonal, for the
     scaled parameters too; they are infinite for a parameter in one of the `unidentifiable` combinations.
+    They answer by name too, as in `standard_errors["k"]` and `covariance["k", "c"]`.
     """
 
     def __init__(self, unscaled: Array, parameter_names: tuple[str, ...], parameters: Array, scale: Array) -> None:
-        self.parameter_names, self.parameters, self.scale = parameter_names, parameters, scale
-        self.matrix = unscaled * np.outer(scale, scale)
-        analysis = Identifiability(self.matrix)
+        self.parameter_names = names = parameter_names
+        self.parameters, self.scale = named(np.asarray(parameters), names), named(np.asarray(scale), names)
+        matrix = unscaled * np.outer(scale, scale)
+        analysis = Identifiability(matrix)
         self.rank = analysis.rank
         self.eigenvalues = analysis.eigenvalues()
-        self.covariance = analysis.covariance()
-        self.standard_errors = np.sqrt(np.diag(self.covariance))
+        self.matrix, self.covariance = named(matrix, names), named(analysis.covariance(), names)
+        self.standard_errors = named(np.sqrt(np.diag(self.covariance)), names)
         self.unidentifiable = tuple(Identifiability(unscaled).lost_combinations(parameter_names, parameters))
 
     def __repr__(self) -> str:
@@ -49,16 +52,27 @@ class Information:
 
 
 def information(
-    model: Model, parameters: Any, experiment: Experiment, scale: Any = None, *, time_weight: Any = None
+    model: Model,
+    parameters: Values,
+    experiment: Experiments,
+    scale: Scale | None = None,
+    *,
+    time_weight: TimeFunction | None = None,
 ) -> Information:
     """What the experiment would teach about the parameters: a sum over its sample times, or else an integral.
 
-    `scale` is "relative" or a size for each parameter. `time_weight`, a function of time, weights each moment.
+    The information of a list of experiments adds up. `scale` is "relative" or a size for each parameter. `time_weight`,
+    a function of time, weights each moment.
+
+    It is exact for every `Noise`, what the variance tells included. Process noise is linearised about the undisturbed
+    motion, and what its spread through the dynamics tells of their parameters is not counted.
     """
-    values = checked_parameters(model, parameters, experiment)
+    setups = [Setup(model, run) for run in experiment_list(experiment)]
+    values = named_vector(parameters, "parameters", model.parameter_names)
     sizes = parameter_scale(model, values, scale)
-    weight = weight_curve(time_weight, experiment.duration)
-    return Information(information_matrix(model, values, experiment, weight), model.parameter_names, values, sizes)
+    weights = {duration: weight_curve(time_weight, duration) for duration in {setup.duration for setup in setups}}
+    matrix = np.sum([matrix_of(setup, values, weights[setup.duration]) for setup in setups], axis=0)
+    return Information(matrix, model.parameter_names, values, sizes)
 
 
 def unscaled_matrix(information: Information) -> Array:
@@ -116,41 +130,4 @@ def from_triangle(triangle: Array, size: int) -> Array:
 
 
 def information_matrix(model: Model, parameters: Array, experiment: Experiment, weight: Curve) -> Array:
-    """With zeros for a parameter that cancels out, such as a pendulum's mass, whose sensitivity is rounding noise."""
-    matrix = _computed_matrix(model, parameters, experiment, weight)
-    if not np.isfinite(matrix).all():
-        raise IntegrationError("The information overflows. Check the parameter values, or shorten the experiment.")
-    if (faint := faint_parameters(matrix, parameters)).any():
-        # A faint effect that is real stays the same under a change that only rounding feels.
-        again = _computed_matrix(model, parameters * (1 + 1e-11), experiment, weight)
-        noise = faint & ~np.isclose(np.diag(again), np.diag(matrix), rtol=1e-4, atol=0)
-        matrix[noise, :] = matrix[:, noise] = 0.0
-    return matrix
-
-
-def faint_parameters(matrix: Array, parameters: Array) -> Mask:
-    """Those whose information is so small that it may be rounding noise."""
-    relative = np.sqrt(np.diag(matrix).clip(0)) * np.abs(parameters)
-    return (relative > 0) & (relative < 1e-8 * max(1.0, relative.max()))
-
-
-def _computed_matrix(model: Model, parameters: Array, experiment: Experiment, weight: Curve) -> Array:
-    if (times := experiment.sample_times) is not None:
-        whitened = whitening(model) @ OutputSampler(model, experiment, times)(parameters).jacobian
-        rows = (whitened * np.sqrt(weight.at(times).clip(0))[:, :, None]).reshape(-1, len(parameters))
-        with np.errstate(over="ignore", invalid="ignore"):
-            return rows.T @ rows
-    extended = extend(model, 1)
-    state, curves = extended.start(experiment, parameters), [input_curve(model, experiment), weight]
-    sizes = np.r_[extended.sizes(state[: len(model.state_names)], parameters), information_sizes(parameters)]
-    start = np.pad(state, (0, len(sizes) - len(state)))
-    integrator = Integrator(derived(model, "information", lambda: _integral_kernel(extended)), sizes)
-    task = Pass(Schedule.across(0.0, experiment.duration, curves), start, curves, parameters, TIGHT_TOLERANCE)
-    return from_triangle(integrator.run(task).end[len(state) :], len(parameters))
-
-
-def _integral_kernel(extended: ExtendedModel) -> Kernel:
-    weight, rate = ca.SX.sym("weight"), information_rate(extended)
-    y = ca.vertcat(extended.state, ca.SX.sym("integral", rate.numel()))
-    channels = ca.vertcat(extended.u, weight)
-    return Kernel(extended.t, y, channels, extended.p, ca.vertcat(extended.rate, weight * rate), extended.blocks)
+    return matrix_of(Setup(model, experiment), parameters, weight)

@@ -10,7 +10,7 @@ from casadi_fim.dynamics import expressions
 from casadi_fim.dynamics.free import Free, each_alone
 from casadi_fim.dynamics.model import Model, constant_names
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.arrays import Array, flat_array, read_only, unlabelled
+from casadi_fim.numerics.arrays import Array, Mask, flat_array, read_only, unlabelled
 from casadi_fim.numerics.labels import Labels, labels_of, named
 
 
@@ -111,17 +111,6 @@ class Derivatives(NamedTuple):
         q, r = count * (order > 0), count * (order > 1)
         return Derivatives(np.array(value), np.zeros((len(value), q)), np.zeros((len(value), r, r)))
 
-    def stacked(self, unknowns: int, order: int) -> Array:
-        """As an extended state lays them out, for `unknowns` that begin with these constants."""
-        whole, (_, q), (_, r, _) = (
-            Derivatives.of_numbers(self.value, unknowns, order),
-            self.first.shape,
-            self.second.shape,
-        )
-        whole.first[:, :q], whole.second[:, :r, :r] = self.first, self.second
-        i, j = np.triu_indices(whole.second.shape[1])
-        return np.concatenate([self.value, whole.first.T.ravel(), whole.second[:, i, j].T.ravel()])
-
 
 class Differentiable:
     """Values, some of them formulas, as one function of a model's constants."""
@@ -139,6 +128,12 @@ class Differentiable:
 
     def expression(self, c: ca.SX) -> ca.SX:
         return self._plain(c) if self._numbers is None else ca.SX(ca.DM(self._numbers.reshape(-1, 1)))
+
+    def pattern(self, count: int) -> Mask:
+        """Which of the first `count` constants each value holds."""
+        if self._numbers is not None:
+            return np.zeros((len(self._numbers), count), bool)
+        return ca.DM(self._plain.jac_sparsity(0, 0), 1).full()[:, :count] > 0
 
     def __call__(self, constants: Array, order: int, count: int) -> Derivatives:
         """With derivatives in the first `count` constants."""

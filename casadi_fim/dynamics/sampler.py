@@ -1,17 +1,19 @@
 """The outputs at the sample times, with their derivatives in the unknowns."""
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from casadi_fim.dynamics.experiment import Experiment, input_curve
+from casadi_fim.dynamics.experiment import Experiment
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.sensitivity import extend
+from casadi_fim.dynamics.setup import Setup
 from casadi_fim.errors import IntegrationError
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.arrays import Array, Mask
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
-from casadi_fim.numerics.passes import Pass, Schedule
+from casadi_fim.numerics.passes import Pass
 
 
 @dataclass(frozen=True)
@@ -24,12 +26,19 @@ class Samples:
     states: Array  # (samples, states)
     final_state: Array  # (states,)
     final_jacobian: Array  # (states, unknowns)
+    _columns: Callable[[], Array] = field(repr=False)
+
+    @functools.cached_property
+    def state_jacobian(self) -> Array:
+        """(samples, states, unknowns)"""
+        return self._columns()[:, 1 : 1 + self.jacobian.shape[2]].transpose(0, 2, 1)
 
 
 class OutputSampler:
     """Evaluates one experiment, or the `span` of it, at ascending `times` for any parameter values.
 
-    It learns from each call, so it belongs to one solve and one thread.
+    A dose at the span's start belongs to it, and one at its end does not. Outputs outside the (samples, outputs) mask
+    `measured` may be NaN. It learns from each call, so it belongs to one solve and one thread.
     """
 
     def __init__(
@@ -41,12 +50,13 @@ class OutputSampler:
         order: int = 1,
         free_initial_state: bool = False,
         span: tuple[float, float] | None = None,
+        measured: Mask | None = None,
     ) -> None:
-        self._extended = extend(model, order, free_initial_state)
-        self._experiment, self._times = experiment, times
-        self._input = input_curve(model, experiment)
-        self._inputs = self._input.at(times)
-        self._schedule = Schedule.across(*(span or (0.0, experiment.duration)), [self._input])
+        self.setup = setup = Setup(model, experiment)
+        self._extended = extend(model, order, free_initial_state, setup.seeded if order else None)
+        self._times, self._measured = setup.on_doses(times), measured
+        self._inputs = setup.input.at(self._times)
+        self._schedule = setup.schedule(span and tuple(setup.on_doses(np.array(span, dtype=float))))
         self._integrator: Integrator | None = None
 
     def __call__(
@@ -58,29 +68,40 @@ class OutputSampler:
         trial: bool = False,
     ) -> Samples:
         """Raises IntegrationError. `initial_state` is the state where the span begins; the experiment's by default."""
-        extended, (n, _) = self._extended, self._extended.blocks
-        start = extended.start(self._experiment, parameters, initial_state)
+        extended, setup, c = self._extended, self.setup, self.setup.constants(parameters)
+        n, q = extended.blocks[0], extended.unknowns
+        given = setup.start(c, extended.order, len(parameters)) if initial_state is None else (initial_state,)
+        start = extended.pack(*given) + extended.unit_start
         if self._integrator is None:
-            least = functools.partial(extended.least_sizes, parameters.copy()) if extended.free_initial_state else None
-            self._integrator = Integrator(extended.kernel, extended.sizes(start[:n], parameters), least)
-        task = Pass(self._schedule, start, [self._input], parameters, tolerance, self._times)
+            least = functools.partial(extended.least_sizes, c) if extended.free_initial_state else None
+            self._integrator = Integrator(extended.kernel, extended.sizes(start[:n], c), least)
+        jumps = setup.jumps(self._schedule, setup.extended_doses(extended, c)) if len(setup.dose_times) else None
+        task = Pass(self._schedule, start, [setup.input], c, tolerance, self._times, jumps=jumps)
         outcome = self._integrator.run(task, trial=trial)
-        outputs, first, second = extended.outputs(self._times, outcome.samples, self._inputs, parameters)
-        require_finite_outputs(self._times, outputs, first, second)
-        q, hessian = extended.unknowns, None
+        outputs, first, second = extended.outputs(self._times, outcome.samples, self._inputs, c)
+        require_finite_outputs(self._times, outputs, first, second, measured=self._measured)
+        hessian = None
         if extended.order == 2:
             hessian, (i, j) = np.empty((*outputs.shape, q, q)), extended.pairs
             hessian[:, :, i, j] = hessian[:, :, j, i] = second.reshape(*outputs.shape, len(i))
-        final_jacobian = outcome.end[n : n * (1 + q)].reshape(q, n).T
-        jacobian = first.reshape(*outputs.shape, q)
-        return Samples(outputs, jacobian, hessian, outcome.samples[:, :n], outcome.end[:n], final_jacobian)
+        jacobian, final_jacobian = first.reshape(*outputs.shape, q), extended.unpack(outcome.end)[1 : 1 + q].T
+        columns = functools.partial(extended.unpack, outcome.samples)
+        return Samples(outputs, jacobian, hessian, outcome.samples[:, :n], outcome.end[:n], final_jacobian, columns)
 
 
-def require_finite_outputs(times: Array, *values: Array) -> None:
+def require_finite_outputs(times: Array, *values: Array, measured: Mask | None = None, noisy: bool = False) -> None:
+    """Each of `values` has a row for each time. With a mask, the output is the slowest index in that row."""
     for array in values:
-        if not np.isfinite(array).all():
-            first = times[~np.isfinite(array).all(axis=1)][0]
+        if np.isfinite(array).all():
+            continue
+        bad = (
+            ~np.isfinite(array)
+            if measured is None
+            else ~np.isfinite(array).reshape(*measured.shape, -1).all(2) & measured
+        )
+        if bad.any():
             raise IntegrationError(
-                f"The outputs or their derivatives are NaN or infinite at t = {first:.6g}. "
-                "Look for a division by zero, or a root or logarithm of a value that reaches zero."
+                f"The outputs or their derivatives are NaN or infinite at t = {times[bad.any(axis=1)].min():.6g}. "
+                f"Look for {'a noise whose variance is zero there, ' * noisy}a division by zero, or a root or "
+                "logarithm of a value that reaches zero."
             )

@@ -97,13 +97,13 @@ class _Equations:
             return self._newton_step(y[:n], all_sizes[:n], input, constants)[1]
 
         floors = 1e-3 * extended.sizes(sizes, constants[: self._count])
-        end, _ = self._follow(extended, guess.stacked(self._count, order), floors, input, constants, balanced)
+        end, _ = self._follow(extended, extended.pack(*guess), floors, input, constants, balanced)
         return self._unstacked(end, order)
 
     def _by_implicit_function(self, x: Array, input: Array, constants: Array, order: int) -> Derivatives:
         """Each order's rate is the Jacobian times that order's derivatives, plus terms in the lower orders."""
         n, jacobian = len(x), self._at(x, input, constants)[1]
-        y = Derivatives.of_numbers(x, self._count, order).stacked(self._count, order)
+        y = extend(self._held, order).pack(x)
         rate = derived(self._held, ("rate", order), functools.partial(self._extended_rate, order))
         for part in (slice(n, n * (1 + self._count)), slice(n * (1 + self._count), None))[:order]:
             forcing = rate(y, input, constants).full()[part].reshape(-1, n)

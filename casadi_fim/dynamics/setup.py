@@ -1,6 +1,7 @@
 """An experiment on a particular model: checked against it, with every name resolved to a position."""
 
 import copy
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,21 +9,20 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casadi_fim.dynamics.doses import Dose
+from casadi_fim.dynamics.doses import Dose, onto_doses
 from casadi_fim.dynamics.experiment import Experiment, input_curve
 from casadi_fim.dynamics.formula import Derivatives, Differentiable, Formula, Given, labels_in, replaced
 from casadi_fim.dynamics.free import Free
 from casadi_fim.dynamics.model import Model, constant_names, require_model
+from casadi_fim.dynamics.sensitivity import ExtendedModel
 from casadi_fim.dynamics.settling import settle
 from casadi_fim.dynamics.steady import Steady
-from casadi_fim.errors import FimError
-from casadi_fim.numerics.arrays import Array, named_vector, read_only
+from casadi_fim.errors import FimError, IntegrationError
+from casadi_fim.numerics.arrays import Array, Mask, named_vector, read_only
 from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.labels import named, require_known
+from casadi_fim.numerics.passes import Schedule
 from casadi_fim.numerics.time_function import stretched
-
-# Times this close, as a fraction of the duration, differ by rounding alone: 0.1 * 3 and 0.3.
-SAME_INSTANT = 1e-13
 
 
 @dataclass(frozen=True)
@@ -138,14 +138,44 @@ class Setup:
     def dose_expressions(self, c: ca.SX) -> ca.SX:
         return self._amounts.expression(c)
 
+    @functools.cached_property
+    def seeded(self) -> Mask:
+        """(states, parameters): those that each state's start or doses may hold."""
+        seeded = np.full((len(self.model.state_names), len(self.model.parameter_names)), self.steady is not None)
+        seeded[self._states] = self._given.pattern(seeded.shape[1])
+        np.logical_or.at(seeded, self.dose_states, self._amounts.pattern(seeded.shape[1]))
+        return seeded
+
+    def each_dose(self, constants: Array, order: int = 0, count: int | None = None) -> list[Derivatives]:
+        """What each adds to the whole state."""
+        amounts, units = self.dose_amounts(constants, order, count), np.eye(len(self.model.state_names))
+        return [
+            Derivatives(*(np.multiply.outer(units[state], part[k]) for part in amounts))
+            for k, state in enumerate(self.dose_states)
+        ]
+
+    def extended_doses(self, extended: ExtendedModel, constants: Array) -> Array:
+        """A row for each, of what it adds to the extended state."""
+        doses = self.each_dose(constants, extended.order, len(self.model.parameter_names)) if self._dose_order else []
+        return np.reshape([extended.pack(*dose) for dose in doses], (len(doses), extended.state.numel()))
+
+    def schedule(self, span: tuple[float, float] | None = None) -> Schedule:
+        return Schedule.across(*(span or (0.0, self.duration)), [self.input]).restarting_at(self.dose_times)
+
+    def jumps(self, schedule: Schedule, doses: Array) -> Array | None:
+        """For a pass, from a row for each dose. One at the schedule's end is left for whatever follows it."""
+        inside = (self.dose_times >= schedule.edges[0]) & (self.dose_times < schedule.edges[-1])
+        if not inside.any():
+            return None
+        if not np.isfinite(doses[inside]).all():
+            raise IntegrationError("A dose's amount or its derivative is NaN or infinite. Check its formula.")
+        jumps = np.zeros((len(schedule.edges) - 1, doses.shape[1]))
+        np.add.at(jumps, schedule.edges.searchsorted(self.dose_times[inside]), doses[inside])
+        return jumps
+
     def on_doses(self, times: Array) -> Array:
         """With the times that only rounding puts after a dose moved onto it, so that they count as before it."""
-        if not len(self.dose_times):
-            return times
-        index = self.dose_times.searchsorted(times - SAME_INSTANT * self.duration).clip(max=len(self.dose_times) - 1)
-        return np.where(
-            np.abs(self.dose_times[index] - times) <= SAME_INSTANT * self.duration, self.dose_times[index], times
-        )
+        return onto_doses(times, self.dose_times, self.duration)
 
     def chosen(
         self,

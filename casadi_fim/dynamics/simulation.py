@@ -1,57 +1,91 @@
 """Running a model forward."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from casadi_fim.dynamics.experiment import Experiment, checked_parameters, input_curve
+from casadi_fim.dynamics.doses import onto_doses
+from casadi_fim.dynamics.experiment import Experiment
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.sampler import require_finite_outputs
 from casadi_fim.dynamics.sensitivity import extend
+from casadi_fim.dynamics.setup import Setup
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.arrays import Array, finite_array
+from casadi_fim.numerics.aliases import Values
+from casadi_fim.numerics.arrays import Array, finite_array, named_vector
 from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
-from casadi_fim.numerics.passes import Pass, Schedule
+from casadi_fim.numerics.labels import NamedArray, named
+from casadi_fim.numerics.passes import Pass
 
 
 class Trajectory:
-    """A model's motion. Each method gives (channels,) for a number and (len(t), channels) for an array."""
+    """A model's motion. Each method gives (channels,) for a number and (len(t), channels) for an array.
 
-    def __init__(self, model: Model, parameters: Array, state: Curve, input: Curve) -> None:
-        self.model, self.parameters = model, parameters
+    These answer by name too, as in `trajectory.output(t)["level"]`. At a dose's time, the value is that just before it.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        parameters: Array,
+        state: Curve,
+        input: Curve,
+        settings: Array | None = None,
+        doses: tuple[Array, Array] | None = None,
+    ) -> None:
+        """`doses` are their ascending times, and the state before any at t = 0."""
+        self.model, self.parameters = model, named(np.asarray(parameters), model.parameter_names)
+        self.settings = named(np.empty(0) if settings is None else settings, model.setting_names)
         self.duration = float(state.breaks[-1])
+        self.dose_times, self._start = doses or (np.empty(0), np.empty(0))
         self._state, self._input = state, input
 
-    def state(self, t: Any) -> Array:
-        return self._state(self._within(t))
+    @staticmethod
+    def of(setup: Setup, parameters: Array, state: Curve, input: Curve | None = None) -> "Trajectory":
+        doses = (setup.dose_times, setup.start(setup.constants(parameters)).value) if len(setup.dose_times) else None
+        return Trajectory(setup.model, parameters, state, input or setup.input, setup.settings, doses)
 
-    def input(self, t: Any) -> Array:
-        return self._input(self._within(t))
-
-    def output(self, t: Any) -> Array:
+    def state(self, t: ArrayLike) -> NamedArray:
         times = self._within(t)
-        flat = times.ravel()
-        outputs = extend(self.model, 0).outputs(flat, self._state.at(flat), self._input.at(flat), self.parameters)[0]
-        require_finite_outputs(flat, outputs)
-        return outputs.reshape(*times.shape, outputs.shape[1])
+        return _shaped(self._states(times.ravel()), times, self.model.state_names)
 
-    def _within(self, t: Any) -> Array:
+    def input(self, t: ArrayLike) -> NamedArray:
+        return named(self._input(self._within(t)), self.model.input_names)
+
+    def output(self, t: ArrayLike) -> NamedArray:
+        times = self._within(t)
+        flat, constants = times.ravel(), np.concatenate([self.parameters, self.settings])
+        outputs = extend(self.model, 0).outputs(flat, self._states(flat), self._input.at(flat), constants)[0]
+        require_finite_outputs(flat, outputs)
+        return _shaped(outputs, times, self.model.output_names)
+
+    def _states(self, times: Array) -> Array:
+        if not len(self.dose_times):
+            return self._state.at(times)
+        states = self._state.at(np.where(np.isin(times, self.dose_times), np.nextafter(times, -np.inf), times))
+        states[times <= 0] = self._start
+        return states
+
+    def _within(self, t: ArrayLike) -> Array:
         times = finite_array(t, "t")
         # Some slack, for the adaptive integrators that look a little past the end.
         if len(outside := times[np.abs(times - self.duration / 2) > self.duration * 0.501]):
             raise FimError(f"The trajectory runs from t = 0 to {self.duration:g}, so has no value at {outside[0]:g}.")
-        return times
+        return onto_doses(times, self.dose_times, self.duration)
 
     def __repr__(self) -> str:
         return f"<Trajectory of {', '.join(self.model.state_names)} from t = 0 to {self.duration:g}>"
 
 
-def simulate(model: Model, parameters: Any, experiment: Experiment) -> Trajectory:
-    """The model's motion under the experiment, as `.state(t)`, `.input(t)` and `.output(t)`."""
-    values = checked_parameters(model, parameters, experiment)
-    plain, curve = extend(model, 0), input_curve(model, experiment)
-    start = plain.start(experiment, values)
-    schedule = Schedule.across(0.0, experiment.duration, [curve])
-    task = Pass(schedule, start, [curve], values, TIGHT_TOLERANCE, stored=len(start))
-    return Trajectory(model, values, Integrator(plain.kernel, plain.sizes(start, values)).run(task).curve, curve)
+def _shaped(rows: Array, times: Array, names: tuple[str, ...]) -> NamedArray:
+    return named(rows.reshape(*times.shape, len(names)), names)
+
+
+def simulate(model: Model, parameters: Values | None, experiment: Experiment) -> Trajectory:
+    """The model's motion under the experiment, with no noise, as `.state(t)`, `.input(t)` and `.output(t)`."""
+    setup = Setup(model, experiment)
+    values = named_vector(parameters, "parameters", model.parameter_names)
+    plain, c, schedule = extend(model, 0), setup.constants(values), setup.schedule()
+    start, jumps = setup.start(c).value, setup.jumps(schedule, setup.extended_doses(plain, c))
+    task = Pass(schedule, start, [setup.input], c, TIGHT_TOLERANCE, stored=len(start), jumps=jumps)
+    return Trajectory.of(setup, values, Integrator(plain.kernel, plain.sizes(start, c)).run(task).curve)

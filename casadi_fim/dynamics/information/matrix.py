@@ -1,0 +1,118 @@
+"""One experiment's information matrix: a pass of its information system, then the sum or the integral."""
+
+import casadi as ca
+import numpy as np
+
+from casadi_fim.dynamics.information.quadrature import FAINT, Terms, integrate
+from casadi_fim.dynamics.information.system import InformationSystem, information_system
+from casadi_fim.dynamics.model import derived
+from casadi_fim.dynamics.noise import noise_of
+from casadi_fim.dynamics.sampler import require_finite_outputs
+from casadi_fim.dynamics.setup import Setup
+from casadi_fim.errors import IntegrationError
+from casadi_fim.numerics.arrays import Array, Mask
+from casadi_fim.numerics.batch import Batch
+from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
+from casadi_fim.numerics.kernel import Kernel
+from casadi_fim.numerics.passes import Pass
+
+_STEPWISE = {ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_FMIN, ca.OP_FMAX}
+
+
+def matrix_of(setup: Setup, parameters: Array, weight: Curve) -> Array:
+    """With zeros for a parameter that cancels out, such as a pendulum's mass, whose sensitivity is rounding noise."""
+    system = information_system(setup.model, setup.sample_times is not None, [setup])
+    evaluation = derived(setup.model, ("evaluation", id(system)), lambda: _Evaluation(system))
+    with np.errstate(over="ignore", invalid="ignore"):
+        matrix = evaluation(setup, parameters, weight)
+    if not np.isfinite(matrix).all():
+        raise IntegrationError("The information overflows. Check the parameter values, or shorten the experiment.")
+    if (faint := faint_parameters(matrix, parameters)).any():
+        # A faint effect that is real stays the same under a change that only rounding feels.
+        again = evaluation(setup, parameters * (1 + 1e-11), weight)
+        noise = faint & ~np.isclose(np.diag(again), np.diag(matrix), rtol=1e-4, atol=0)
+        matrix[noise, :] = matrix[:, noise] = 0.0
+    return (matrix + matrix.T) / 2
+
+
+def faint_parameters(matrix: Array, parameters: Array) -> Mask:
+    """Those whose information is so small that it may be rounding noise."""
+    relative = np.sqrt(np.diag(matrix).clip(0)) * np.abs(parameters)
+    return (relative > 0) & (relative < FAINT * max(1.0, relative.max()))
+
+
+class _Evaluation:
+    def __init__(self, system: InformationSystem) -> None:
+        self._system, noise = system, noise_of(system.model)
+        point, y = [system.t, system.z, system.u, system.c], system.extended.y
+        remainder = ca.SX(0, 1) if system.remainder is None else system.remainder
+        self._logged = np.flatnonzero(noise.log).tolist()
+        self._terms = Batch(point, [system.rows.T, remainder, y], compiled=not system.sampled)
+        self._width = system.size + system.rows.numel() + remainder.numel()
+        self._start_rows = None if system.start_rows is None else Batch(point, [system.start_rows.T])
+        self._kernel = system.kernel if system.sampled else _following_outputs(system)
+
+    def __call__(self, setup: Setup, parameters: Array, weight: Curve) -> Array:
+        system, c, times = self._system, setup.constants(parameters), setup.sample_times
+        start, schedule, extra = system.start(setup, c), setup.schedule(), self._kernel.size - system.size
+        integrator = Integrator(self._kernel, np.r_[system.sizes(start, c), np.ones(extra)])
+        jumps = (
+            setup.jumps(schedule, np.pad(system.doses(setup, c), ((0, 0), (0, extra))))
+            if len(setup.dose_times)
+            else None
+        )
+        given = (schedule, np.r_[start, np.zeros(extra)], [setup.input], c, TIGHT_TOLERANCE)
+
+        def terms(times: Array, z: Array) -> Terms:
+            return self._weighted_terms(times, z, setup.input.at(times), c, weight.at(times)[:, 0].clip(0))
+
+        if times is not None:
+            if system.jump is None:
+                z = integrator.run(Pass(*given, times, jumps=jumps)).samples
+            else:
+                task = Pass(*given, jumps=jumps, event_times=times, event_data=np.empty((len(times), 0)))
+                z = integrator.run(task).before_events
+            return terms(times, z).total(np.ones(len(times)))
+        curve = integrator.run(Pass(*given, stored=self._kernel.size, jumps=jumps)).curve
+        breaks = np.concatenate([schedule.edges, schedule.fences, curve.breaks, setup.input.breaks, weight.breaks])
+        breaks = np.unique(breaks.clip(0, setup.duration))
+        matrix = integrate(lambda t: terms(t, curve.at(t)[:, : system.size]), breaks, parameters, self._width)
+        if self._start_rows is not None:
+            zero = np.zeros(1)
+            rows = self._start_rows(zero, curve.at(zero)[:, : system.size], setup.input.at(zero), c)[0]
+            matrix += Terms(rows.reshape(1, -1, len(parameters)), None).total(weight.at(zero)[0].clip(0))
+        return matrix
+
+    def _weighted_terms(self, times: Array, z: Array, u: Array, c: Array, weights: Array) -> Terms:
+        system, count = self._system, self._system.extended.unknowns
+        rows, remainder, y = self._terms(times, z, u, c)
+        rows[weights == 0] = remainder[weights == 0] = y[weights == 0] = 0.0
+        logged = y[:, self._logged]
+        # Between samples, the integration's error can take an output that starts from zero just below it.
+        least = 0.0 if system.sampled else -1e-8 * np.abs(logged).max(axis=0)
+        if len(bad := np.argwhere((logged <= least) & (weights > 0)[:, None])):
+            row, column = bad[0]
+            raise IntegrationError(
+                f"The output {system.model.output_names[self._logged[column]]} has log noise, but is "
+                f"{logged[row, column]:.3g} at t = {times[row]:.6g}. Measure it only where it is positive."
+            )
+        require_finite_outputs(times, y, rows, remainder, noisy=not noise_of(system.model).plain)
+        rows *= np.sqrt(weights)[:, None]
+        extra = None if system.remainder is None else (remainder * weights[:, None]).reshape(-1, count, count)
+        return Terms(rows.reshape(len(times), -1, count), extra)
+
+
+def _following_outputs(system: InformationSystem) -> Kernel:
+    """Outputs can hold pulses and steps that the motion does not. Integrating them too puts the pass's steps there."""
+    extended, noise = system.extended, noise_of(system.model)
+    point = (extended.t, extended.x, extended.u, extended.p)
+    shown = ca.vertcat(extended.y, ca.diag(noise.covariance(*point)))
+    function = ca.Function("f", list(point), [shown])
+    stepwise = any(function.instruction_id(k) in _STEPWISE for k in range(function.n_instructions()))
+    if not stepwise and not ca.depends_on(shown, system.t):
+        return system.kernel
+    y = ca.vertcat(system.z, ca.SX.sym("area", shown.numel()))
+    return Kernel(
+        system.t, y, system.u, system.c, ca.vertcat(system.rate, shown), system.blocks, across=system.across()
+    )
