@@ -1,4 +1,4 @@
-"""Figures of results. Each function returns a Matplotlib Figure: call its `savefig` or `show`."""
+"""Figures of results. Each returns a Matplotlib Figure: a new one that pyplot shows, or that of the `ax` given."""
 
 from casadi_fim.plots.descent import convergence
 from casadi_fim.plots.error_bars import cost_contours, ellipses, profiles

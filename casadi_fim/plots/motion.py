@@ -1,7 +1,8 @@
-"""A motion over time: before and after a solve, with its limits."""
+"""A motion over time: before and after a solve, with its samples, doses and limits."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,77 +11,149 @@ from matplotlib.figure import Figure
 from casadi_fim.control.limits import ALL_ALONG, AT_THE_END
 from casadi_fim.control.report import Constraint
 from casadi_fim.control.solution import Solution
+from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.simulation import Trajectory
 from casadi_fim.errors import FimError
 from casadi_fim.numerics.arrays import Array
-from casadi_fim.plots.layout import MUTED, add_legend, require, time_panels
+from casadi_fim.plots.layout import MUTED, Canvas, add_legend, require, time_panels
 
-_SAMPLES = 2001
+_POINTS = 2001
 _MOST_STATES = 10
+_BESIDE = 1e-8  # Of the duration: just before or after a jump, and too close to see.
+_COLOURS = ("C0", "C1", "C2", "C4", "C5", "C6", "C8", "C9")  # Red is for limits, and grey for starts.
 
-Course = Callable[[Trajectory, Array], Array]
+Courses = dict[str, tuple[Array, Array]]  # Times and values, by name.
 
 
-def trajectories(result: Solution | Trajectory, names: Sequence[str] | None = None) -> Figure:
+@dataclass(frozen=True)
+class _Run:
+    """One experiment's motion."""
+
+    motion: Trajectory
+    sample_times: Array | None
+    start: Trajectory | None = None
+    constraints: Sequence[Constraint] = ()
+    label: str | None = None
+
+
+def trajectories(
+    result: Solution | Trajectory, names: str | Sequence[str] | None = None, *, ax: Canvas | None = None
+) -> Figure:
     """The inputs, states or outputs with these `names` over time; for a solve, against its start and its limits.
 
-    By default: the inputs, the states (or the outputs, of a model with more than ten), and whatever is constrained.
+    By default: the inputs, the states (or the outputs, of a model with none or more than ten), whatever is
+    constrained, and the outputs if they are sampled. Samples and doses are marked. Each experiment has its own colour.
     """
-    solution = None if isinstance(result, Trajectory) else require(result, Solution, "design, optimize or simulate")
-    motion = result if isinstance(result, Trajectory) else result.trajectory
-    constraints = solution.constraints if solution else ()
-    courses = _courses(motion)
-    limited = {limit.quantity: limit.course for limit in constraints if limit.course is not None}
-    shown = _shown(motion, names, [*courses, *limited], list(limited))
-    figure, axes = time_panels(shown)
-    times = np.linspace(0, motion.duration, _SAMPLES)
-    for panel, name in zip(axes, shown, strict=True):
-        if solution and name in courses:
-            panel.plot(times, courses[name](solution.initial_trajectory, times), "--", color=MUTED, label="start")
-        values = courses[name](motion, times) if name in courses else limited[name](times)[:, 0]
-        panel.plot(times, values, color="C0", label="optimised" if solution else None)
-        _frame(panel, values)
-        for constraint in constraints:
-            if constraint.quantity == name:
-                _draw_limit(panel, constraint, motion.duration)
-    return add_legend(figure)
+    runs = _runs(result)
+    model = runs[0].motion.model
+    shown = _shown(model, runs, names)
+    figure, axes = time_panels(shown, ax)
+    panels = dict(zip(shown, axes, strict=True))
+    results = [_draw_run(panels, run, colour) for run, colour in zip(runs, cycle(_COLOURS))]
+    for name, panel in panels.items():
+        _frame(panel, np.concatenate([courses[name][1] for courses in results if name in courses]))
+        limits = {
+            (limit.kind, limit.relation, limit.bound, run.motion.duration * (limit.kind == AT_THE_END)): None
+            for run in runs
+            for limit in run.constraints
+            if limit.quantity == name
+        }
+        for limit in limits:
+            _draw_limit(panel, *limit)
+    return add_legend(figure, axes)
 
 
-def _courses(motion: Trajectory) -> dict[str, Course]:
-    def channel(kind: str, index: int) -> Course:
-        return lambda trajectory, times: getattr(trajectory, kind)(times)[:, index]
+def _runs(result: Solution | Trajectory) -> list[_Run]:
+    if isinstance(result, Trajectory):
+        return [_Run(result, getattr(result, "sample_times", None))]
+    require(result, Solution, "design, optimize or simulate")
+    if not hasattr(result, "experiments"):
+        times = result.experiment.sample_times
+        return [_Run(result.trajectory, times, result.initial_trajectory, result.constraints, "optimised")]
+    parts = zip(result.experiments, result.trajectories, result.initial_trajectories, strict=True)
+    return [
+        _Run(
+            motion,
+            experiment.sample_times,
+            start,
+            [limit for limit in result.constraints if limit.experiment == index],
+            f"experiment {index}" if len(result.experiments) > 1 else "optimised",
+        )
+        for index, (experiment, motion, start) in enumerate(parts)
+    ]
 
-    return {
-        name: channel(kind, index)
-        for kind in ("output", "state", "input")
-        for index, name in enumerate(getattr(motion.model, f"{kind}_names"))
-    }
 
-
-def _shown(motion: Trajectory, names: Any, known: list[str], limited: list[str]) -> list[str]:
-    model = motion.model
+def _shown(model: Model, runs: list[_Run], names: str | Sequence[str] | None) -> list[str]:
+    limited = [limit.quantity for run in runs for limit in run.constraints if limit.course is not None]
     if names is None:
-        few = model.state_names if len(model.state_names) <= _MOST_STATES else model.output_names[:_MOST_STATES]
-        return list(dict.fromkeys([*model.input_names, *few, *limited]))
-    names = [names] if isinstance(names, str) else list(names)
-    if not names or any(name not in known for name in names):
-        raise FimError(f"names must be some of {', '.join(dict.fromkeys(known))}, but is {names!r:.100}.")
-    return names
+        outputs = model.output_names[:_MOST_STATES]
+        few = model.state_names if 0 < len(model.state_names) <= _MOST_STATES else outputs
+        sampled = outputs if any(run.sample_times is not None for run in runs) else ()
+        return list(dict.fromkeys([*model.input_names, *few, *limited, *sampled]))
+    known = dict.fromkeys([*model.output_names, *model.state_names, *model.input_names, *limited])
+    listed = list(names) if np.iterable(names) and not isinstance(names, str) else [names]
+    if not listed or not all(isinstance(name, str) and name in known for name in listed):
+        raise FimError(f"names must be some of {', '.join(known)}, but is {names!r:.100}.")
+    return list(dict.fromkeys(map(str, listed)))
+
+
+def _draw_run(panels: dict[str, Axes], run: _Run, colour: str) -> Courses:
+    motion, times = run.motion, _times([run.motion, run.start or run.motion])
+    limited = {c.quantity: (c.course.times, c.course.values[:, 0]) for c in run.constraints if c.course is not None}
+    courses, before = limited | _courses(motion, times), _courses(run.start, times) if run.start else {}
+    samples = {} if run.sample_times is None else _courses(motion, run.sample_times)
+    measured = panels.keys() & motion.model.output_names
+    for name, panel in panels.items():
+        if name in before:
+            panel.plot(*before[name], "--", color=MUTED, linewidth=1, label="start")
+        if name in courses:
+            panel.plot(*courses[name], color=colour, label=run.label)
+        if run.sample_times is not None and name in measured:
+            size = float(np.clip(45 / np.sqrt(len(run.sample_times)), 1, 6))
+            panel.plot(*samples[name], "o", color=colour, markersize=size, mec="black", mew=size / 8, label="sample")
+        elif run.sample_times is not None and not measured:
+            _mark_times(panel, run.sample_times, 0.02, "|", colour, "sample")
+        if len(motion.dose_times) and name not in motion.model.input_names:
+            _mark_times(panel, motion.dose_times, 1.0, "v", colour, "dose")
+    return courses
+
+
+def _times(motions: list[Trajectory]) -> Array:
+    """Close enough for the eye, with every piece of the motion, however short, and both sides of every jump."""
+    end = max(motion.duration for motion in motions)
+    curves = [curve for motion in motions for curve in (motion._state, motion._input)]
+    jumps = np.concatenate([*(curve.corners for curve in curves), *(motion.dose_times for motion in motions)])
+    beside = np.add.outer(jumps, [-_BESIDE * end, _BESIDE * end]).ravel()
+    return np.unique(np.concatenate([np.linspace(0, end, _POINTS), beside, *(c.breaks for c in curves)]).clip(0, end))
+
+
+def _courses(motion: Trajectory, times: Array) -> Courses:
+    model, times = motion.model, times[times <= motion.duration]
+    states, inputs = np.asarray(motion.state(times)).T, np.asarray(motion.input(times)).T
+    # Unlike `motion.output`, this leaves a gap where an output is not finite, as a logarithm may be at the start.
+    outputs = model.output.map(len(times))(times, states, inputs, np.r_[motion.parameters, motion.settings]).full()
+    names = (*model.output_names, *model.state_names, *model.input_names)
+    return {name: (times, values) for name, values in zip(names, [*outputs, *states, *inputs], strict=True)}
+
+
+def _mark_times(panel: Axes, times: Array, height: float, marker: str, colour: str, label: str) -> None:
+    edge = panel.get_xaxis_transform()
+    panel.plot(times, np.full(len(times), height), marker, color=colour, transform=edge, clip_on=False, label=label)
 
 
 def _frame(panel: Axes, values: Array) -> None:
     """A start that runs away must not flatten the result."""
-    (low, high), span = panel.get_ylim(), np.ptp(values)
-    if 0 < 100 * span < high - low:
+    values, (low, high) = values[np.isfinite(values)], panel.get_ylim()
+    if len(values) and 0 < 100 * (span := np.ptp(values)) < high - low:
         panel.set_ylim(max(low, values.min() - 2 * span), min(high, values.max() + 2 * span))
 
 
-def _draw_limit(panel: Axes, constraint: Constraint, duration: float) -> None:
+def _draw_limit(panel: Axes, kind: str, relation: str, bound: float, time: float) -> None:
     low, high = panel.get_ylim()
-    if not low - 3 * (high - low) <= constraint.bound <= high + 3 * (high - low):
+    if not low - 3 * (high - low) <= bound <= high + 3 * (high - low):
         return
-    if constraint.kind == ALL_ALONG:
-        panel.axhline(constraint.bound, color="C3", linestyle=":", label="limit")
-    elif constraint.kind == AT_THE_END:
-        marker = {"==": "o", "<=": "v", ">=": "^"}[constraint.relation]
-        panel.plot(duration, constraint.bound, marker, color="C3", label="limit at the end")
+    if kind == ALL_ALONG:
+        panel.axhline(bound, color="C3", linestyle=":", label="limit")
+    elif kind == AT_THE_END:
+        marker = {"==": "o", "<=": "v", ">=": "^"}[relation]
+        panel.plot(time, bound, marker, color="C3", label="limit at the end")

@@ -257,7 +257,7 @@ def test_a_worker_of_the_users_own_pool_starts_no_more(process_pool):
 
 UNGUARDED_SCRIPT = """
 import os, pathlib, sys, time
-from casadi_fim.numerics.parallel import local, map_tasks, process
+from casadi_fim.numerics.parallel import local, map_tasks
 
 local.spare_cores = lambda: 1
 print("top level", flush=True)

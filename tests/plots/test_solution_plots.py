@@ -1,5 +1,9 @@
+import io
+
+import casadi as ca
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
 import casadi_fim as cf
 from casadi_fim import plots
@@ -57,3 +61,69 @@ def test_convergence_shows_the_history_and_the_starts(best):
 def test_the_wrong_kind_of_result_is_refused(plot):
     with pytest.raises(cf.FimError, match="design"):
         plot(SYSTEM.start)
+
+
+def dosed():
+    gut, blood, rate = ca.SX.sym("gut"), ca.SX.sym("blood"), ca.SX.sym("rate")
+    outputs = {"log_level": ca.log(blood)}
+    model = cf.Model(states=[gut, blood], parameters=[rate], dynamics=[-rate * gut, rate * gut], outputs=outputs)
+    doses = [cf.Dose(0, "gut", 2), cf.Dose(1.2345, "gut", 3)]
+    return cf.simulate(model, [1], cf.Experiment(initial_state=[0, 0], duration=4, doses=doses, sample_times=[1, 3]))
+
+
+def jumps(line):
+    """The time and size of each upright part."""
+    times, values = line.get_data()
+    steep = np.abs(np.diff(values)) > 1e5 * np.diff(times)
+    return np.column_stack([times[:-1][steep], np.diff(values)[steep]])
+
+
+def test_a_model_with_no_inputs_shows_its_doses_and_samples():
+    gut, _, level = plots.trajectories(dosed()).axes
+    np.testing.assert_allclose(jumps(gut.lines[0]), [[0, 2], [1.2345, 3]], atol=1e-6)
+    assert lines(gut, "dose")[0].get_xdata().tolist() == [0, 1.2345]
+    absorbed = [2 * (1 - np.exp(-1)), 5 - 2 * np.exp(-3) - 3 * np.exp(1.2345 - 3)]
+    np.testing.assert_allclose(lines(level, "sample")[0].get_data(), [[1, 3], np.log(absorbed)], rtol=1e-6)
+    assert lines(plots.trajectories(dosed(), "gut").axes[0], "sample")[0].get_xdata().tolist() == [1, 3]
+
+
+def test_a_step_is_upright_and_a_short_pulse_is_not_missed():
+    pulse = cf.Signal([0, 1.0001, 1.0002], [0, 7, 0], "hold")
+    motion = cf.simulate(SYSTEM.model, SYSTEM.p, SYSTEM.start.with_input(pulse))
+    line = plots.trajectories(motion, "torque").axes[0].lines[0]
+    np.testing.assert_allclose(jumps(line), [[1.0001, 7], [1.0002, -7]], atol=1e-6)
+
+
+def test_plots_go_on_the_axes_or_in_the_figure_given(best):
+    figure, (left, right, spare) = pyplot.subplots(1, 3)
+    assert plots.trajectories(best, "angle", ax=left) is figure and plots.convergence(best, ax=right) is figure
+    assert left.get_legend() and right.get_ylabel() == "cost" and not spare.lines and not figure.legends
+    with pytest.raises(cf.FimError, match="4 panels, but ax holds 1"):
+        plots.trajectories(best, ax=spare)
+    with pytest.raises(cf.FimError, match="ax must be"):
+        plots.trajectories(best, ax="left")
+    whole = pyplot.figure()
+    assert plots.trajectories(best, ax=whole.subfigures(1, 2)[1]) is whole and len(whole.axes) == 4
+    pyplot.close("all")
+
+
+@pytest.mark.filterwarnings("error")
+def test_pyplot_holds_figures_to_show_but_saved_ones_do_not_pile_up():
+    pyplot.close("all")
+    with pyplot.rc_context({"figure.max_open_warning": 3}):
+        unsaved = plots.trajectories(motion := dosed(), "gut")
+        for _ in range(4):
+            plots.trajectories(motion, "gut").savefig(io.BytesIO(), dpi=20)
+    assert pyplot.figure(pyplot.get_fignums()[0]) is unsaved and len(pyplot.get_fignums()) <= 3
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("ending", ["figure", "pass", "plt.show()", "figure.show()"])
+def test_a_notebook_shows_a_figure_once(notebook, ending):
+    cell = f"""
+import casadi as ca, casadi_fim as cf, matplotlib.pyplot as plt
+x = ca.SX.sym("x")
+motion = cf.simulate(cf.Model(states=[x], dynamics=[-x]), [], cf.Experiment(initial_state=[1], duration=1))
+figure = cf.plots.trajectories(motion)
+{ending}"""
+    assert sum("image/png" in content.get("data", ()) for _, content in notebook(cell)) == 1
