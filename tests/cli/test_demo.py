@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -10,7 +12,8 @@ def test_the_demo_prints_the_tables_and_writes_an_input_that_replays(tmp_path, c
     folder = tmp_path / "new folder"
     assert main(["demo", "--out", str(folder), "--trials", "20"]) == 0
     printed = capsys.readouterr().out
-    assert all(word in printed for word in ("Table II.", "Table III.", "Table IV.", "simulated", "1.43e5", "121.958"))
+    assert all(word in printed for word in ("Table II.", "Table III.", "Table IV.", "simulated", "1.43e5"))
+    assert re.search(r"largest eigenvalue +1.23e2 +1.22e2", printed) and re.search(r"error in c, % +178 ", printed)
     assert "nan" not in printed
     assert len([picture for picture in folder.glob("*.png") if picture.stat().st_size > 10_000]) == 8
 
