@@ -1,63 +1,66 @@
-"""Writing signals as CSV."""
+"""Writing signals, trajectories and recordings as CSV."""
 
-import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from casadi_fim.dynamics.simulation import Trajectory
 from casadi_fim.errors import FimError
+from casadi_fim.estimation.recording import Recording
 from casadi_fim.files.atomic import open_atomically
 from casadi_fim.files.paths import FilePath
-from casadi_fim.files.signals import name_list
 from casadi_fim.files.table.decoding import MAX_BYTES
-from casadi_fim.numerics.arrays import as_array, positive_number
+from casadi_fim.files.timeseries.description import Description, deviation_column, limit_column, numbered
+from casadi_fim.files.timeseries.rows import Sampled, row_times, sampled_rows, trajectory_of, values_at
+from casadi_fim.numerics.arrays import Array, positive_number
 from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.signal import Signal
+from casadi_fim.numerics.time_function import curve_labels
 
 _ROWS_AT_ONCE = 10_000
-_SAME_TIME = 1e-6  # Of a sampling interval.
+_ROWS_FOR_SIZE = 200  # They show how large the file would be, before the work is done.
 
 
 def write_csv(
     path: FilePath,
-    signal: Callable[[Any], Any],
+    signal: Callable[[Any], Any] | Trajectory | Recording,
     *,
     rate: float | None = None,
     names: str | Sequence[str] | None = None,
     duration: float | None = None,
 ) -> None:
-    """Write a signal, or any function of time, with the header `time,<names>` and every digit of each number.
+    """Write any function of time, a trajectory or a recording, with the header `time,<names>` and every digit.
 
     Rows come `rate` times per unit of time from t = 0, and the last is at `duration`, by default the signal's end.
-    With no rate, they are the signal's own samples. A trajectory's curves are named by its model. The
-    file is replaced atomically.
+    With no rate, they are the signal's own samples. A jump adds a row just before it, so steps stay steps.
+    A trajectory's columns are its states and inputs. A recording's are its inputs and outputs, and `read_recording`
+    gives it back whole. The file is replaced atomically.
     """
-    if not callable(signal):
-        raise FimError(f"signal must be a Signal or a function of time, such as trajectory.state, not {signal!r:.60}.")
-    times = _row_times(signal, rate, _end(signal, duration))
-    values = _sample(signal, times)
-    header = _header(_default_names(signal, values.shape[1]) if names is None else names, values.shape[1])
-    with open_atomically(path) as file:
-        file.write(header.encode("ascii" if header.isascii() else "utf-8-sig"))  # Excel needs the mark to see UTF-8.
-        rows = np.column_stack([times, values])
-        for start in range(0, len(rows), _ROWS_AT_ONCE):
-            block = rows[start : start + _ROWS_AT_ONCE].tolist()
-            file.write("".join(",".join(map(repr, row)) + "\n" for row in block).encode())
-            _check_size(file.tell())
-
-
-def _trajectory_of(signal: object) -> Trajectory | None:
-    owner = getattr(signal, "__self__", None)
-    return owner if isinstance(owner, Trajectory) else None
+    if isinstance(signal, Recording):
+        if rate is not None or duration is not None:
+            raise FimError("A Recording has a row for each of its samples, so takes no rate= or duration=.")
+        _write_recording(path, signal, names)
+    elif callable(signal) or isinstance(signal, Trajectory):
+        end = _end(signal, duration)
+        grid = row_times(signal, rate, end)
+        if len(grid) > _ROWS_AT_ONCE:
+            some = grid[:: len(grid) // _ROWS_FOR_SIZE]
+            _check_size(len(_lines(np.column_stack([some, values_at(signal, some)]))) * len(grid) / len(some))
+        times, values = sampled_rows(signal, rate, end)
+        _write(path, "", _checked_names(names, _default_names(signal, values.shape[1])), times, values)
+    else:
+        raise FimError(
+            "signal must be a Signal or a function of time, such as trajectory.state, a Trajectory or a Recording, "
+            f"not {signal!r:.60}."
+        )
 
 
 def _end(signal: object, duration: float | None) -> float:
     if duration is not None:
         return positive_number(duration, "duration")
-    if trajectory := _trajectory_of(signal):
+    if trajectory := trajectory_of(signal):
         return trajectory.duration
     if isinstance(signal, Signal):
         if signal.times[-1] > 0:
@@ -67,55 +70,73 @@ def _end(signal: object, duration: float | None) -> float:
     raise FimError("This function of time has no end of its own. Pass duration=.")
 
 
-def _row_times(signal: object, rate: float | None, end: float) -> np.ndarray:
-    if rate is None:
-        if not isinstance(signal, Signal):
-            raise FimError("Only a Signal has samples of its own. Pass rate=, in rows per unit of time.")
-        return np.concatenate([[0.0], signal.times[(signal.times > 0) & (signal.times < end)], [end]])
-    rate = positive_number(rate, "rate")
-    _check_size(end * rate * len("0.0,0.0\n"))
-    return np.append(np.arange(max(1, math.ceil(end * rate - _SAME_TIME))) / rate, end)
+def _default_names(signal: Sampled, channels: int) -> Sequence[str]:
+    if isinstance(signal, Trajectory):
+        return [*signal.model.state_names, *signal.model.input_names]
+    if trajectory := trajectory_of(signal):
+        model = trajectory.model
+        return {"state": model.state_names, "input": model.input_names, "output": model.output_names}[signal.__name__]
+    labels = curve_labels(signal) if isinstance(signal, Curve) else None
+    return labels.names if labels and labels.source == "dict" else numbered("value", channels)
+
+
+def _write_recording(path: FilePath, recording: Recording, names: str | Sequence[str] | None) -> None:
+    experiment, times, curve = recording.experiment, recording.times, recording.experiment.input
+    measured = np.asarray(recording.measurements)
+    labels = curve and curve_labels(curve)
+    own_inputs = inputs = list(labels.names if labels else numbered("input", curve.channels if curve else 0))
+    outputs = getattr(recording, "output_names", None) or numbered("output", measured.shape[1])
+    if set(inputs) & set(outputs):  # An output may be an input as it was measured.
+        inputs = [f"{name} input" if name in outputs else name for name in inputs]
+    columns = _checked_names(names, [*inputs, *outputs])
+    inputs, outputs = columns[: len(inputs)], columns[len(inputs) :]
+    blocks, interpolation = [measured], None
+    if isinstance(curve, Signal) and np.array_equal(curve.times, times) and inputs and inputs == own_inputs:
+        interpolation = curve.interpolation  # The rows hold the whole input, so the first line need not.
+    if curve is not None:
+        blocks.insert(0, curve.values if interpolation and isinstance(curve, Signal) else curve.at(times))
+    for attribute, column_for in (("deviations", deviation_column), ("detection_limit", limit_column)):
+        if (extra := getattr(recording, attribute, None)) is not None:
+            blocks.append(extra)
+            columns = [*columns, *map(column_for, outputs)]
+    rest = (experiment.with_input(None) if interpolation else experiment).with_sample_times(None)
+    description = Description(rest, inputs, outputs, interpolation)
+    _write(path, description.line(), _checked_names(None, columns), times, np.hstack(blocks))
+
+
+def _checked_names(given: str | Sequence[str] | None, defaults: Sequence[str]) -> list[str]:
+    chosen = defaults if given is None else given
+    listed = list(chosen) if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
+    if not all(isinstance(name, str) and name.strip() for name in listed):
+        raise FimError(f"names must be a column's name or a list of names, not {given!r}.")
+    names = [" ".join(name.split()) for name in listed]
+    if len(names) != len(defaults):
+        raise FimError(
+            f"There are {len(defaults)} channels ({', '.join(defaults)}), but names has {len(names)}. "
+            "Give one name for each."
+        )
+    if len({"time", *names}) <= len(names):
+        raise FimError(f"names must differ from each other and from 'time', but they are {names}.")
+    return names
+
+
+def _write(path: FilePath, first_line: str, names: Sequence[str], times: Array, values: Array) -> None:
+    header = first_line + ",".join(["time", *map(_as_text, names)]) + "\n"
+    rows = np.column_stack([times, values])
+    with open_atomically(path) as file:
+        file.write(header.encode("ascii" if header.isascii() else "utf-8-sig"))  # Excel needs the mark to see UTF-8.
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            file.write(_lines(rows[start : start + _ROWS_AT_ONCE]))
+            _check_size(file.tell())
+
+
+def _lines(rows: Array) -> bytes:
+    return "".join(",".join(map(repr, row)) + "\n" for row in rows.tolist()).replace("nan", "NaN").encode()
 
 
 def _check_size(size: float) -> None:
     if size > MAX_BYTES:
         raise FimError(f"The file would be over {MAX_BYTES // 2**20} MiB, too large to read back. Lower the rate.")
-
-
-def _sample(signal: Callable[[Any], Any], times: np.ndarray) -> np.ndarray:
-    if isinstance(signal, Curve) or _trajectory_of(signal):
-        values = signal(times)
-    else:
-        values = [signal(time) for time in times.tolist()]  # A user's function may not take arrays.
-    values = as_array(values, "What signal returns")
-    values = values.reshape(len(times), values.size // len(times))
-    if not values.size:
-        raise FimError("The signal has no channels, so there is nothing to write.")
-    if isinstance(signal, Signal):
-        # A row at a sample's time, but for rounding, is that sample: a step at 3 * 0.1 belongs in the row of 0.3.
-        nearest = np.searchsorted(signal.times, times).clip(max=len(signal.times) - 1)
-        at_sample = np.isclose(signal.times[nearest], times, rtol=1e-12, atol=0)
-        values[at_sample] = signal.values[nearest[at_sample]]
-    is_finite = np.isfinite(values).all(axis=1)
-    if not is_finite.all():
-        raise FimError(f"The signal is not finite at t = {times[~is_finite][0]:g}, so nothing was written.")
-    return values
-
-
-def _default_names(signal: Callable[[Any], Any], channels: int) -> Sequence[str]:
-    if trajectory := _trajectory_of(signal):
-        model = trajectory.model
-        return {"state": model.state_names, "input": model.input_names, "output": model.output_names}[signal.__name__]
-    return ["value"] if channels == 1 else [f"value{index + 1}" for index in range(channels)]
-
-
-def _header(names: str | Sequence[str], channels: int) -> str:
-    names = [" ".join(name.split()) for name in name_list(names)]
-    if len(names) != channels:
-        raise FimError(f"The signal has {channels} channels, but names has {len(names)}. Give one name for each.")
-    if len({"time", *names}) <= len(names):
-        raise FimError(f"names must differ from each other and from 'time', but they are {names}.")
-    return ",".join(["time", *map(_as_text, names)]) + "\n"
 
 
 def _as_text(name: str) -> str:

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import casadi_fim as cf
+from casadi_fim.numerics.curve import Curve
 
 RAMP = cf.Signal([0, 1], [0, 2], interpolation="linear")
 
@@ -79,3 +80,39 @@ def test_a_refusal_keeps_the_old_file(path, signal, options, message):
     with pytest.raises(cf.FimError, match=message):
         cf.write_csv(path, signal, **options)
     assert path.read_text() == "old"
+
+
+STEPS = cf.Signal([0, 1, 2.05, 3], [0.3, -0.3, 0, 0.5], "hold")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rate", [None, 0.4, 10])
+@pytest.mark.parametrize("signal", [STEPS, Curve(STEPS.breaks, STEPS.coefficients, STEPS.corners)])
+def test_steps_come_back_as_steps(path, signal, rate):
+    cf.write_csv(path, signal, rate=rate or (None if signal is STEPS else 1), duration=3)
+    probes = np.r_[np.linspace(0, 3, 301), np.nextafter(STEPS.times[1:], 0), STEPS.times]
+    back = cf.read_signal(path, "value")
+    assert back.interpolation == "hold"
+    assert_array_equal(back(probes), STEPS(probes))
+    times, values = np.loadtxt(path, delimiter=",", skiprows=1).T  # As any other program would play it.
+    assert (np.diff(times) > 0).all()
+    assert_array_equal(np.interp(probes, times, values), STEPS(probes).ravel())
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_trajectory_is_its_states_and_inputs(path):
+    q, qd, qdd = (ca.SX.sym(name) for name in ["q", "qd", "qdd"])
+    model = cf.Model(states=[q, qd], inputs=[qdd], dynamics=[qd, qdd])
+    push = cf.Signal([0, 1], [2, -2], "hold")
+    cf.write_csv(path, cf.simulate(model, [], cf.Experiment(initial_state=[0, 0], duration=2, input=push)), rate=2)
+    assert path.read_text().startswith("time,q,qd,qdd\n")
+    expected = [[0, 0, 0, 2], [0.5, 0.25, 1, 2], [1, 1, 2, 2], [1, 1, 2, -2], [1.5, 1.75, 1, -2], [2, 2, 0, -2]]
+    assert_allclose(np.loadtxt(path, delimiter=",", skiprows=1), expected, atol=1e-7)
+    assert_allclose(cf.read_signal(path, ["qd", "qdd"])([0.75, 1.25]), [[1.5, 2], [1.5, -2]], atol=1e-5)
+
+
+def test_a_file_that_would_be_too_large_is_refused_before_it_is_sampled(path):
+    calls = []
+    with pytest.raises(cf.FimError, match="Lower the rate"):
+        cf.write_csv(path, lambda t: calls.append(t) or [math.pi] * 50, rate=1e6, duration=1)
+    assert len(calls) < 1000

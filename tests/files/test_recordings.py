@@ -1,17 +1,11 @@
-import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import casadi_fim as cf
+from tests.files.logs import integrators
 
 pytestmark = pytest.mark.filterwarnings("error")
-
-
-def integrators(outputs=("y",), inputs=("u",)):
-    """Each output is the integral of the sum of the inputs."""
-    states, controls = ([ca.SX.sym(name) for name in names] for names in (outputs, inputs))
-    return cf.Model(states=states, inputs=controls, dynamics=[sum(controls, ca.SX(0))] * len(states))
 
 
 @pytest.fixture
@@ -44,7 +38,8 @@ def test_columns_can_be_chosen(read, outputs):
 
 @pytest.mark.parametrize(("interpolation", "integral"), [("hold", 5), ("linear", 6)])
 def test_a_repeated_time_is_a_jump_in_the_input(read, interpolation, integral):
-    run = read("time,u,y\n0,0,1\n1,2,2\n1,5,3\n2,5,4\n", interpolation=interpolation)
+    with pytest.warns(cf.FimWarning, match="line 4: column 'u' is both 2 and 5 at t = 1"):
+        run = read("time,u,y\n0,0,1\n1,2,2\n1,5,3\n2,5,4\n", interpolation=interpolation)
     assert_array_equal(run.experiment.sample_times, [0, 1, 1, 2])
     assert run.experiment.input(1.0) == [5]
     assert_allclose(cf.simulate(integrators(), [], run.experiment).state(2.0), integral, rtol=1e-6)
@@ -79,7 +74,9 @@ def test_a_clock_that_does_not_start_at_zero(read, clock):
 
 
 def test_rows_before_time_zero_only_give_the_first_input(read):
-    run = read(rows([100, 101, 102, 103]), time_zero=101.5, interpolation="linear")
+    with pytest.warns(cf.FimWarning, match="line 2: 2 of the 4 samples are before time_zero") as notices:
+        run = read(rows([100, 101, 102, 103]), time_zero=101.5, interpolation="linear")
+    assert notices[0].filename == __file__
     assert_array_equal(run.experiment.sample_times, [0.5, 1.5])
     assert_array_equal(run.measurements, [[12], [13]])
     assert_allclose(run.experiment.input(0.0), [1.5])
@@ -111,7 +108,7 @@ def test_an_empty_output_column_gets_a_notice(read):
         (rows([0, 1]), {"time_zero": 5}, "before time_zero=5"),
         (rows([0, 1]), {"time_zero": "start"}, "time_zero must be"),
         (rows([0, 1]), {"time_zero": np.nan}, "time_zero must be"),
-        (rows([0, 1]), {"time": 0}, "chosen by its name"),
+        (rows([0, 1]), {"time": -1}, "chosen by its name"),
         (rows([0, 1]), {"interpolation": "zoh"}, "interpolation must be"),
         (rows([0, 1]), {"outputs": {"theta": "y"}}, r"model's outputs are \['y'\]"),
         (rows([0, 1]), {"outputs": ["y", "u"]}, "one column for each"),

@@ -3,14 +3,15 @@
 import math
 import re
 from collections.abc import Sequence
-from datetime import UTC, datetime
 
 import numpy as np
 
 from casadi_fim.files.table.problems import Unreadable, quoted
+from casadi_fim.files.table.request import Key
+from casadi_fim.numerics.arrays import Array
 
 _MISSING = {"", "nan", "-nan", "+nan", "-nan(ind)", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "none", "missing"}
-_MISSING |= {"-", "--", "---", "\u2013", "\u2014", "?"}
+_MISSING |= {"-", "--", "---", "\u2013", "\u2014", "?", ".", "nat"}
 
 _GAP = "[ '\u00a0\u2009\u202f\u2019]"
 _OTHER = {".": ",", ",": "."}
@@ -21,8 +22,7 @@ _GROUPED = {
 }
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 _NOT_PLAIN = {mark: re.compile(rf"[^0-9eE+\- \n{mark}]") for mark in _OTHER}
-_TIME_OF_DAY = re.compile(r"(\d{1,6}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)", re.ASCII)
-_DATE_AND_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:", re.ASCII)
+_TRUTH = {"true": 1.0, "false": 0.0}
 
 
 def is_missing(cell: str) -> bool:
@@ -32,6 +32,10 @@ def is_missing(cell: str) -> bool:
 def is_number(cell: str) -> bool:
     cell = _tidy(cell)
     return any(pattern.fullmatch(cell) for pattern in (_PLAIN, *_GROUPED.values()))
+
+
+def starts_like_a_number(cell: str) -> bool:
+    return cell.strip().lstrip("+-\u2212.,<>")[:1].isdigit()
 
 
 def _tidy(cell: str) -> str:
@@ -46,15 +50,13 @@ class NumberReader:
         self._point_is_usual = delimiter not in ";\t"  # Spreadsheets in decimal-comma locales write those two.
         self._first_use: dict[str, tuple[int, str]] = {}
         self._settled = decimal
-        self.clock_kinds: dict[str, str] = {}
 
-    def column(self, name: str, cells: Sequence[str], lines: Sequence[int], is_clock: bool) -> np.ndarray:
-        """A run of a column's cells. A clock may also hold time stamps, which become seconds."""
+    def column(self, name: Key, cells: Sequence[str], lines: Sequence[int]) -> Array:
+        """A run of a column's cells."""
         values = self._all_plain(cells)
-        if values is not None and self.clock_kinds.get(name, "number") == "number":
-            self.clock_kinds[name] = "number"
+        if values is not None:
             return values
-        return np.array([self._cell(name, cell, line, is_clock) for cell, line in zip(cells, lines, strict=True)])
+        return np.array([self._cell(name, cell, line) for cell, line in zip(cells, lines, strict=True)])
 
     def check_decimal_mark(self) -> None:
         if self._settled is None and self._first_use:
@@ -65,34 +67,29 @@ class NumberReader:
                 line,
             )
 
-    def _all_plain(self, cells: Sequence[str]) -> np.ndarray | None:
+    def _all_plain(self, cells: Sequence[str]) -> Array | None:
         """The fast path, for bare numbers whose decimal mark needs no more thought."""
         text = "\n".join(cells)
         if _NOT_PLAIN[self._settled or "."].search(text) or (self._settled is None and "." in text):
             return None
         try:
-            values = np.array(text.replace(",", ".").split("\n"), dtype=float)
+            values = np.array([cell or "nan" for cell in text.replace(",", ".").split("\n")], dtype=float)
         except ValueError:
             return None
-        return values if len(values) == len(cells) and np.isfinite(values).all() else None
+        return values if len(values) == len(cells) and not np.isinf(values).any() else None
 
-    def _cell(self, name: str, cell: str, line: int, is_clock: bool) -> float:
+    def _cell(self, name: Key, cell: str, line: int) -> float:
         if is_missing(cell):
             return math.nan
-        value, kind = self._number(_tidy(cell), line), "number"
-        if value is None and is_clock:
-            value, kind = _time_stamp(cell.strip())
+        value = self._number(_tidy(cell), line)
+        if value is None:
+            value = _TRUTH.get(cell.strip().lower())
         if value is None or not math.isfinite(value):
-            remedy = "Write times as numbers, 14:05:00.5 or 2024-03-01T14:05:00.5" if is_clock else "Empty the cell"
             stated = f" with decimal={self._stated!r}" if self._stated else ""
             raise Unreadable(
-                f"{quoted(cell)} in column {name!r} is not a finite number{stated}. {remedy}, or start the line "
+                f"{quoted(cell)} in column {name!r} is not a finite number{stated}. Empty the cell, or start the line "
                 "with # to skip it.",
                 line,
-            )
-        if is_clock and self.clock_kinds.setdefault(name, kind) != kind:
-            raise Unreadable(
-                f"{quoted(cell)} is a {kind}, but each earlier time is a {self.clock_kinds[name]}. Use one form.", line
             )
         return value
 
@@ -123,16 +120,3 @@ class NumberReader:
         self._first_use.setdefault(mark, (line, cell))
         if (mark == "." and self._point_is_usual) or not _MAYBE_THOUSANDS.fullmatch(cell):
             self._settled = mark
-
-
-def _time_stamp(cell: str) -> tuple[float | None, str]:
-    """Seconds, and the kind of stamp. Only forms with one meaning count: 01/02/2024 and 12:30 have two."""
-    if match := _TIME_OF_DAY.fullmatch(cell):
-        return 3600 * int(match[1]) + 60 * int(match[2]) + float(match[3].replace(",", ".")), "time of day"
-    try:
-        moment = datetime.fromisoformat(cell if _DATE_AND_TIME.match(cell) else "")
-    except ValueError:
-        return None, ""
-    if moment.tzinfo is None:
-        return moment.replace(tzinfo=UTC).timestamp(), "date without a zone"
-    return moment.timestamp(), "date with a zone"

@@ -1,11 +1,15 @@
 """From a file's bytes to numbered lines."""
 
+import bz2
 import codecs
+import gzip
+import io
+import lzma
 from collections.abc import Iterator, Sequence
-from pathlib import Path
+from typing import Any, Protocol, cast
 
 from casadi_fim.files.table.names import fold
-from casadi_fim.files.table.problems import Unreadable
+from casadi_fim.files.table.problems import Unreadable, parsing
 
 MAX_BYTES = 256 * 2**20
 
@@ -21,21 +25,41 @@ _CODE_PAGES = (
     *(f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 932, 949, 950, 850, 437, 866)),
     *("gb18030", "euc_jp", "koi8_r", "iso8859_2", "mac_roman", "utf-8"),
 )
-_BINARY_FORMATS = {
-    b"PK\x03\x04": "a spreadsheet workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "a gzip archive",
-    b"MATLAB 5.0 MAT": "a MATLAB file",
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\0": lzma.open} | {
+    b"BZh%d1AY" % k: bz2.open for k in range(1, 10)
 }
 
 
-def read_text(path: Path, names: Sequence[str]) -> str:
-    """The file's text, with every line end as a newline. `names` are the columns that will be looked for."""
-    data = _read_bytes(path)
-    for signature, kind in _BINARY_FORMATS.items():
+class Readable(Protocol):
+    def read(self, size: int = ..., /) -> Any: ...
+
+
+def within_limit(size: int) -> None:
+    if size > MAX_BYTES:
+        raise Unreadable(f"the file is over the limit of {MAX_BYTES // 2**20} MiB. Split it, or keep fewer rows.")
+
+
+def read_limited(file: Readable) -> bytes | str:
+    """What is left in an open file. A pipe or an archive has no size to check beforehand."""
+    blocks, size = [], 0
+    while block := file.read(_BLOCK_CHARACTERS):
+        blocks.append(block)
+        within_limit(size := size + len(block))
+    return blocks[0][:0].join(blocks) if blocks else b""
+
+
+def decompressed(data: bytes) -> bytes:
+    for signature, open_compressed in _COMPRESSED.items():
         if data.startswith(signature):
-            raise Unreadable(f"this is {kind}, not text. Save the table as CSV.")
-    text = _decode(data, names).lstrip("\ufeff").rstrip("\0\x1a")  # A power cut leaves NULs; DOS ends with Ctrl-Z.
+            with parsing("a compressed file"), open_compressed(io.BytesIO(data)) as file:
+                return cast(bytes, read_limited(file))
+    return data
+
+
+def as_text(data: bytes | str, names: Sequence[str]) -> str:
+    """The text, with every line end as a newline. `names` are the columns that will be looked for."""
+    text = data if isinstance(data, str) else _decode(data, names)
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")  # A power cut leaves NULs; DOS ends with Ctrl-Z.
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if (position := text.find("\0")) >= 0:
         line = text.count("\n", 0, position) + 1
@@ -52,18 +76,6 @@ def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
         lines = text[start:end].split("\n")
         yield from ((number, line) for number, line in enumerate(lines, first) if line and not line.isspace())
         start, first = end + 1, first + len(lines)
-
-
-def _read_bytes(path: Path) -> bytes:
-    try:
-        if path.stat().st_size <= MAX_BYTES:
-            with path.open("rb") as file:
-                data = file.read(MAX_BYTES + 1)  # A pipe has no size to check beforehand.
-            if len(data) <= MAX_BYTES:
-                return data
-    except OSError as error:
-        raise Unreadable(f"cannot be read ({error.strerror}). Check the path.") from error
-    raise Unreadable(f"the file is over the limit of {MAX_BYTES // 2**20} MiB. Split it, or keep fewer rows.")
 
 
 def _decode(data: bytes, names: Sequence[str]) -> str:

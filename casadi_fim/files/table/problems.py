@@ -1,18 +1,55 @@
 """How the steps of reading a table report a fault in the file."""
 
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from casadi_fim.errors import FimError, FimWarning
+
+_MOST_LISTED = 100
+
 
 class Unreadable(Exception):
-    """`read_table` turns this into a FimError that also names the file."""
+    """Becomes a FimError that also names the file."""
 
     def __init__(self, cause: str, line: int | None = None) -> None:
         super().__init__(cause)
         self.line = line
 
 
-def located(source: str, line: int | None, message: object) -> str:
-    return f"{source}: {message}" if line is None else f"{source}, line {line}: {message}"
+class NoSuchColumns(Unreadable):
+    """The table may be sound, but is not the one wanted. A workbook then tries its next sheet."""
 
 
-def quoted(cell: str) -> str:
+@contextmanager
+def parsing(kind: str) -> Iterator[None]:
+    """Around a call of another library, which may raise anything for a damaged file."""
+    try:
+        yield
+    except (Unreadable, FimError, FimWarning):
+        raise
+    except Exception as error:
+        raise Unreadable(
+            f"cannot be read as {kind} ({type(error).__name__}: {str(error)[:200]}). It may be damaged or cut short; "
+            "save it again, or export the table as CSV."
+        ) from error
+
+
+def notify(message: str) -> None:
+    """A notice, shown at the user's own line however deep the reader is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("casadi_fim."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FimWarning, stacklevel=level)
+
+
+def quoted(cell: str | int) -> str:
+    if isinstance(cell, int):
+        return str(cell)
     cell = cell.strip()
-    return repr(cell if len(cell) <= 40 else cell[:40] + "...")
+    return repr(cell if len(cell) <= 80 else cell[:80] + "...")
+
+
+def listed(names: Sequence[str | int]) -> str:
+    return ", ".join(map(quoted, names[:_MOST_LISTED])) + (", ..." if len(names) > _MOST_LISTED else "")

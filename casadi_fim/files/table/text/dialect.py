@@ -3,7 +3,7 @@
 import csv
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from casadi_fim.files.table.problems import Unreadable
 
@@ -12,6 +12,8 @@ DELIMITERS = ("\t", ";", ",", "|", SPACES)
 
 _COMMENT = re.compile(r'\s*"?(?!#N/A|#[A-Z/0]+[!?])(?:#+|%+|//)')  # A spreadsheet's #N/A or #DIV/0! is a cell.
 _MAX_LINES_IN_A_CELL = 50
+
+Lines = Sequence[tuple[int, str]]  # With their numbers.
 
 
 def uncommented(line: str) -> str | None:
@@ -57,3 +59,14 @@ def _split_quoted(number: int, line: str, delimiter: str) -> list[str]:
 def _holds_a_row(cell: str, delimiter: str, width: int) -> bool:
     """Two stray quotation marks, such as ditto marks, must not swallow the rows between them."""
     return "\n" in cell and cell.count(delimiter) >= width - 1 and any(map(str.isdigit, cell))
+
+
+def join_units(words: Sequence[str]) -> list[str]:
+    """Between spaces, `time (s)` is one name."""
+    cells: list[str] = []
+    for word in words:
+        if cells and word.startswith(("(", "[")):
+            cells[-1] += " " + word
+        else:
+            cells.append(word)
+    return cells
