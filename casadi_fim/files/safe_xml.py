@@ -20,6 +20,8 @@ _WIDE = (  # UTF-32 comes first, since it begins as UTF-16 does.
     ("utf-16-be", (codecs.BOM_UTF16_BE, b"\0<")),
 )
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,100}?encoding\s*=\s*["']([\w.:-]{1,40})["']""")
+_COMMENT = re.compile(rb"<!--.*?(?:-->|\Z)", re.DOTALL)
+_TO_ASCII = bytes(range(128)) + b"?" * 128
 _DECLARATION = re.compile(r"(\s*)<\?xml\s[^>]*\?>")
 
 
@@ -57,15 +59,20 @@ def _decode(data: bytes, file: Path) -> str:
     """The bytes outrank the declaration, which editors leave as it was when they save in another encoding."""
     declared = found[1].decode() if (found := _DECLARED.match(data)) else "utf-8"
     encodings = [name for name, starts in _WIDE if data.startswith(starts)][:1] or ["utf-8", declared]
-    line = 1
     for encoding in encodings:
         try:
             return data.decode(encoding)
-        except UnicodeDecodeError as error:
-            line = data.count(b"\n", 0, error.start) + 1
+        except UnicodeDecodeError:
+            continue
         except (LookupError, ValueError):
             raise FimError(f"{file} declares the unknown encoding {encoding}. Save it as UTF-8.") from None
-    raise FimError(f"{file}, line {line}: this is not {encodings[-1]} text. Save the file as XML in UTF-8.")
+    # A comment typed in some code page changes nothing, whereas a guess at a name's spelling would.
+    data = _COMMENT.sub(lambda comment: comment[0].translate(_TO_ASCII), data)
+    try:
+        return data.decode(encodings[0])
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise FimError(f"{file}, line {line}: this is not {encodings[-1]} text. Save the file as UTF-8.") from None
 
 
 def _check(text: str, file: Path) -> None:
@@ -95,7 +102,7 @@ def _check(text: str, file: Path) -> None:
     try:
         parser.Parse(text, True)
     except expat.ExpatError as error:
-        cause = expat.ErrorString(error.code)
+        cause = expat.ErrorString(error.code).replace("not well-formed (invalid token)", "a character out of place")
         raise FimError(f"{file}, line {error.lineno}: this is not well-formed XML ({cause}). Mend the file.") from None
     except UnicodeError:
         raise FimError(f"{file} holds characters that XML does not allow. Save it as UTF-8.") from None

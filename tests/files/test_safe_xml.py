@@ -56,3 +56,9 @@ def test_an_undeclared_code_page_is_not_guessed(tmp_path):
     (tmp_path / "a.xml").write_text('<a>\n<b name="épaule"/></a>', encoding="cp1252")
     with pytest.raises(cf.FimError, match=r"line 2.*UTF-8"):
         read_xml(tmp_path / "a.xml")
+
+
+@pytest.mark.parametrize("page", ["cp1251", "gbk", "cp932"])
+def test_a_comment_may_be_in_any_code_page(page, tmp_path):
+    (tmp_path / "a.xml").write_bytes("<!-- плечо -->".encode(page) + '<a name="é"/>'.encode())
+    assert read_xml(tmp_path / "a.xml").get("name") == "é"
