@@ -83,3 +83,14 @@ def test_what_the_rig_cannot_do_with_an_experiment_is_named():
     with pytest.warns(cf.FimWarning, match="initial_state"):
         checked_profile(experiment(initial_state=[0, 0.4, 0, 0, 0, 0]), Limits())
     assert checked_profile(experiment(duration=cf.Free(2, 1, 3)), Limits()).speed(2) == pytest.approx(0.4)
+
+
+@pytest.mark.parametrize("way", ["experiment", "file", "file at a rate"])
+def test_steps_are_played_as_steps(tmp_path, way):
+    width, path = 0.7003, tmp_path / "steps.csv"
+    steps = cf.Signal(width * np.arange(4), [0.3, -0.3, 0, 0], "hold")
+    cf.write_csv(path, steps, names="acceleration", rate=7 if way == "file at a rate" else None)
+    experiment = cf.Experiment(initial_state=np.zeros(6), duration=3 * width, input=steps)
+    profile = checked_profile(experiment if way == "experiment" else path, Limits())
+    assert [abs(peak.value) for peak in profile.peaks().values()] == pytest.approx([0.3, 0.3 * width, 0.3 * width**2])
+    assert profile.speed(profile.duration) == pytest.approx(0, abs=1e-12)

@@ -10,6 +10,7 @@ from scipy.interpolate import PPoly
 import casadi_fim as cf
 from casadi_fim.files.paths import FilePath
 from casadi_fim.files.table import read_table
+from casadi_fim.files.timeseries.rows import sampled_rows
 from casadi_fim_rig.config import Limits
 from casadi_fim_rig.errors import RigError, notify
 
@@ -117,10 +118,9 @@ def _sampled(experiment: cf.Experiment) -> Profile:
     _check_duration(experiment.duration)
     if experiment.input is None:
         return Profile([0, experiment.duration], [0, 0])
-    times = np.linspace(0, experiment.duration, int(np.ceil(experiment.duration * _SAMPLE_RATE)) + 1)
-    values = np.asarray(experiment.input(times))
-    if values.size != times.size:
-        raise RigError(f"the rig has one input, the cart's acceleration, but the experiment has {values.shape[-1]}")
+    if (channels := experiment.input.channels) != 1:
+        raise RigError(f"the rig has one input, the cart's acceleration, but the experiment has {channels}")
+    times, values = sampled_rows(experiment.input, _SAMPLE_RATE, experiment.duration)
     return Profile(times, values.ravel())
 
 
