@@ -69,6 +69,36 @@ def test_every_function_agrees_with_numpy_and_finite_differences(tmp_path, kind)
     assert set(re.findall(r"^int model_(\w+)", (folder / "model.h").read_text(), re.MULTILINE)) == set(expected)
 
 
+def test_settings_follow_the_parameters_and_the_noise_is_the_models(tmp_path):
+    x, k, heat = map(ca.SX.sym, ["x", "k", "heat"])
+    noise = cf.Noise(0.3, proportional=0.2)
+    cf.export_c(cf.Model(states=x, parameters=k, settings=heat, dynamics=-k * heat * x, noise=noise), tmp_path)
+    calls = [(name, 1, 0, [2], [], [3, 5]) for name in ("dynamics", "dynamics_dp", "noise_covariance")]
+    results = call(tmp_path, [*calls, ("information_rate", 1, 0, [2, 7], [], [3, 5])])
+    told = 7**2 / 0.25 + (2 * 0.04 * 2 * 7) ** 2 / (2 * 0.25**2)
+    assert_allclose([values[0] for _, values in results], [-30, -10, 0.25, told])
+    assert run_main(tmp_path, 'printf("%d %s", MODEL_SETTING_heat, model_setting_names[0]);') == "1 heat"
+    assert build_and_run(tmp_path, "model.c", "model_example.c") == "rate of x = -1\noutput x = 1\n"
+
+
+def test_what_an_export_lacks_is_said(tmp_path):
+    x, k = map(ca.SX.sym, "xk")
+    noisy = cf.Model(states=x, parameters=k, dynamics=-k, noise=cf.Noise(1, drift=2, drift_time=3), process_noise=x)
+    with pytest.warns(cf.FimWarning, match="no information_rate"):
+        cf.export_c(noisy, tmp_path)
+    results = call(
+        tmp_path, [(name, 1, 0, [4], [], [1]) for name in ("noise_drift", "noise_drift_time", "process_noise")]
+    )
+    assert [values[0] for _, values in results] == [2, 3, 4]
+    assert "int model_information_rate" not in (tmp_path / "model.h").read_text()
+
+
+def test_a_model_with_no_states(tmp_path):
+    t, k = map(ca.SX.sym, "tk")
+    cf.export_c(cf.Model(states=[], dynamics=[], time=t, parameters=k, outputs={"y": 2 * k * t}), tmp_path)
+    assert build_and_run(tmp_path, "model.c", "model_example.c") == "output y = 2\n"
+
+
 def test_a_model_with_no_inputs_or_parameters_and_a_value_that_is_not_finite(tmp_path):
     x = ca.SX.sym("x")
     cf.export_c(cf.Model(states=x, dynamics=-2 * ca.sqrt(x)), tmp_path)

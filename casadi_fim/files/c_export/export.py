@@ -1,15 +1,17 @@
 """Assembling and writing the exported files."""
 
 import re
+import textwrap
+import warnings
 from pathlib import Path
 
 from casadi_fim.control.solution import Solution
 from casadi_fim.dynamics.model import Model, require_model
-from casadi_fim.errors import FimError
+from casadi_fim.errors import FimError, FimWarning
 from casadi_fim.files.atomic import write_atomically
 from casadi_fim.files.c_export import design as design_code
 from casadi_fim.files.c_export import equations, names, text
-from casadi_fim.files.c_export.quantities import model_quantities
+from casadi_fim.files.c_export.quantities import cautions, model_quantities
 from casadi_fim.files.paths import FilePath, as_path
 from casadi_fim.files.stored.models import names_of, require_names
 
@@ -30,6 +32,11 @@ def export_c(model: Model, directory: FilePath, design: Solution | None = None, 
         if not isinstance(design, Solution):
             raise FimError(f"design must be the result of design or optimize, but is {type(design).__name__}.")
         require_names(model, names_of(design.trajectory.model), "The design")
+        if len(getattr(design, "experiments", ())) > 1:
+            raise FimError(
+                "A design of several experiments cannot be exported as C, which holds one plan. Export the model "
+                "alone, and write each experiment's input with write_csv."
+            )
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z](_?[A-Za-z0-9]){0,30}", name):
         raise FimError(
             "name begins every C identifier, so it must be a letter and then up to 30 letters or digits, with single "
@@ -40,6 +47,8 @@ def export_c(model: Model, directory: FilePath, design: Solution | None = None, 
         _require_replaceable(path)
     for path, content in zip(paths, _contents(model, design, name), strict=True):
         write_atomically(path, f"{_BANNER}\n\n{content.rstrip()}\n")
+    for caution in cautions(model):
+        warnings.warn(f"In the exported C: {caution}", FimWarning, stacklevel=2)
     return paths
 
 
@@ -56,7 +65,8 @@ def _contents(model: Model, design: Solution | None, name: str) -> list[str]:
         declarations.append(design_code.declarations(design, name))
         definitions.append(design_code.definitions(model, design, name))
     constants = names.index_constants(model, name)
-    declared = "\n".join(declarations)
+    notes = ["/* " + "\n   ".join(textwrap.wrap(caution, 114)) + " */\n" for caution in cautions(model)]
+    declared = "\n".join(notes + declarations)
     return [
         text.fill("header.h", name, **names.sizes(model), index_constants=constants, declarations=declared),
         text.fill("source.c", name, name_lists=names.name_lists(model, name), definitions="".join(definitions)),

@@ -6,16 +6,17 @@ from casadi_fim.files.stored.models import names_of
 
 
 def sizes(model: Model) -> dict[str, int]:
-    return dict(zip(("nx", "nu", "np", "ny"), map(len, names_of(model).values()), strict=True))
+    return dict(zip(("nx", "nu", "np", "ns", "ny"), map(len, names_of(model).values()), strict=True))
 
 
 def index_constants(model: Model, name: str) -> str:
     enums = []
     for group, names in names_of(model).items():
+        first = len(model.parameter_names) if group == "setting" else 0  # They follow the parameters in p.
         lines = [
             f"    {name.upper()}_{group.upper()}_{tail} = {index}"
             + ("" if tail == original else f" /* {string_literal(original)} */")
-            for index, (original, tail) in enumerate(zip(names, identifiers(names), strict=True))
+            for index, (original, tail) in enumerate(zip(names, identifiers(names), strict=True), first)
         ]
         if lines:
             enums.append("enum {\n" + ",\n".join(lines) + "\n};\n")

@@ -27,7 +27,7 @@ static int ${name}_curve_at(const struct ${name}_curve *curve, double t, double 
 
 ${data}
 int ${name}_design_feedback(double t, const double *x, double *out) {
-    double state[${NAME}_NX], gain[${NAME}_NU * ${NAME}_NX];
+    double state[${NAME}_NX + 1], gain[${NAME}_NU * ${NAME}_NX + 1]; /* C has no empty arrays. */
     int i, j;
     if (${name}_design_input(t, out) || ${name}_design_state(t, state) || ${name}_design_gain(t, gain)) return 1;
     for (i = 0; i < ${NAME}_NU; ++i) {

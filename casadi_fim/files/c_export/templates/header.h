@@ -13,7 +13,8 @@ extern "C" {
 
 #define ${NAME}_NX ${nx} /* states x */
 #define ${NAME}_NU ${nu} /* inputs u */
-#define ${NAME}_NP ${np} /* parameters p */
+#define ${NAME}_NP ${np} /* parameters, the first entries of p */
+#define ${NAME}_NS ${ns} /* settings, which follow them in p */
 #define ${NAME}_NY ${ny} /* outputs y */
 
 /* The extended state z is x, followed by each column of psi = dx/dp: z[NX * (1 + j) + i] is dx[i]/dp[j]. */
@@ -25,6 +26,7 @@ ${index_constants}
 extern const char *const ${name}_state_names[];
 extern const char *const ${name}_input_names[];
 extern const char *const ${name}_parameter_names[];
+extern const char *const ${name}_setting_names[];
 extern const char *const ${name}_output_names[];
 
 ${declarations}
