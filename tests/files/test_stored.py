@@ -28,6 +28,31 @@ def test_an_experiment_comes_back_to_the_last_bit(path, input):
     assert_alike(saved_and_loaded(experiment, path), experiment)
 
 
+def test_every_part_of_an_experiment_comes_back(path):
+    k, dose = ca.SX.sym("k"), ca.SX.sym("dose")
+    settled = cf.Steady(cf.Steady({"b": k, "a": 0}), {"u": 1}, {"dose": 0}, reset={"b": cf.Free(1, 0), "a": k})
+    experiments = [
+        cf.Experiment(
+            initial_state=start,
+            duration=cf.Free(4, 1, 9),
+            input={"u": input, "w": 2},
+            sample_times=cf.Free([1, 1, 3], [0, 0, 2], [2, 2, None], spacing=0.25),
+            settings={"dose": cf.Free(2, high=5), "heat": 300},
+            doses=[cf.Dose(2, "a", dose / k), cf.Dose(0, 1, cf.Free(1, 0, 3))],
+        )
+        for start, input in [(settled, 1), ({"b": cf.Free(1, 0, 2), "a": 0}, math.sin), ([k, cf.Free(1)], 0)]
+    ]
+    assert_alike(saved_and_loaded(experiments, path), experiments)
+
+
+def test_a_huge_file_is_refused_unread(tmp_path):
+    with (tmp_path / "huge.json").open("w") as file:
+        file.write("{")
+        file.truncate(200_000_000)
+    with pytest.raises(cf.FimError, match="200,000,000 bytes, but the limit is"):
+        cf.load(tmp_path / "huge.json")
+
+
 def test_a_recording_keeps_its_gaps(path):
     recording = cf.Recording(PLAIN.with_sample_times([0, 1 / 3, 1 / 3]), [[np.nan, 0.1], [2, np.nan], [np.nan] * 2])
     assert_alike(saved_and_loaded(recording, path), recording)
@@ -61,8 +86,8 @@ def test_what_cannot_be_saved_keeps_the_old_file(path):
     table = ca.interpolant("table", "linear", [[0, 1]], [0, 2])
     with pytest.raises(cf.FimError, match="no plain form"):
         cf.save(cf.Experiment(initial_state=[table(ca.SX.sym("p"))], duration=1), path)
-    with pytest.raises(cf.FimError, match="thing is a list"):
-        cf.save([PLAIN], path)
+    with pytest.raises(cf.FimError, match="thing is a dict"):
+        cf.save([PLAIN, {}], path)
     with pytest.raises(cf.FimError, match=r"save\(thing, path\)"):
         cf.save(path, PLAIN)
     assert_alike(cf.load(path), PLAIN)
@@ -72,7 +97,7 @@ def test_what_cannot_be_saved_keeps_the_old_file(path):
 def test_a_file_that_an_editor_saved_again(path, encoding):
     cf.save(PLAIN, path)
     path.write_bytes(
-        ("\n" + path.read_text().replace("\n", "\r\n").replace(".0", "").replace(": 1,", ": 1.0,")).encode(encoding)
+        ("\n" + path.read_text().replace("\n", "\r\n").replace(".0", "").replace(": 2,", ": 2.0,")).encode(encoding)
     )
     assert_alike(cf.load(path), PLAIN)
 
@@ -80,12 +105,13 @@ def test_a_file_that_an_editor_saved_again(path, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "format version 2, but this release reads up to 1. Upgrade"),
-        ('"version": 1', '"version": 0', "version must be 1 or more"),
-        ('"version": 1', '"version": "1"', "version must be a whole number"),
+        ('"version": 2', '"version": 3', "format version 3, but this release reads up to 2. Upgrade"),
+        ('"version": 2', '"version": 0', "version must be 1 or more"),
+        ('"version": 2', '"version": "1"', "version must be a whole number"),
         ('"casadi-fim"', '"other"', "not written by casadi_fim.save"),
         ('"experiment"', '"plan"', "kind must be one of"),
-        ('"duration"', '"length"', "damaged: duration is missing"),
+        ('"duration": 2.0', '"length": 2.0', "damaged: duration is missing"),
+        ('"doses"', '"shots"', "damaged: doses is missing"),
         ('"duration": 2.0', '"duration": 2.0, "duration": 3.0', "'duration' stands twice"),
         ('"duration": 2.0', '"duration": true', "duration must be a finite number"),
         ('"duration": 2.0', '"duration": NaN', "duration must be a finite number"),
@@ -98,7 +124,7 @@ def test_a_file_that_an_editor_saved_again(path, encoding):
         ("[0.0, 1.0]", "[1.0, 0.0]", "input.times must increase"),
         ("[1.0, 0.0]", '{"parameters": [], "steps": [["eval", "1"]], "results": [0]}', r"steps\[0\]\[0\] must be one"),
         ("[1.0, 0.0]", '{"parameters": [], "steps": [["sin", 0]], "results": [0]}', r"steps\[0\]\[1\] must be 0 or"),
-        ("\n}", "", "cut short.*line 13"),
+        ("\n}", "", "cut short.*line 21"),
     ],
     ids=lambda text: text[:30],
 )

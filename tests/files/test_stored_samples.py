@@ -14,7 +14,7 @@ from casadi_fim.files.stored.document import VERSION
 from casadi_fim.files.stored.kinds import KINDS
 
 SAMPLES = Path(__file__).parent / "samples"
-FIRST = SAMPLES / "version1"
+FIRST, SECOND = SAMPLES / "version1", SAMPLES / "version2"
 
 
 def test_an_experiment():
@@ -23,6 +23,15 @@ def test_an_experiment():
     motion = cf.simulate(cf.Model(states=x, inputs=u, parameters=k, dynamics=u), [4], experiment)
     assert_allclose(motion.state([0, 1, 3]).ravel(), [3, 3 + 1 / 3, 3 + 1 / 3 + 8])
     assert experiment.sample_times is None
+
+
+def test_a_list_of_experiments_with_settings_doses_and_a_steady_start():
+    dosed, plain = cf.load(SECOND / "list.json")
+    x, u, k, size = (ca.SX.sym(name) for name in ["x", "u", "k", "size"])
+    model = cf.Model(states=x, inputs=u, parameters=k, settings=size, dynamics=u - k * x)
+    assert_allclose(cf.simulate(model, [2], dosed).state([0, 1]).ravel(), [1.5, (1.5 + 4 / 2) * np.exp(-2)], rtol=1e-7)
+    assert (dosed.marks.settings["size"].high, dosed.marks.sample_times.spacing) == (10, 0.5)
+    assert plain.initial_state["x"] == 1
 
 
 def test_a_recording():
@@ -62,7 +71,7 @@ def test_what_a_design_teaches():
     assert design.initial_cost == design.initial_information.standard_errors == np.inf
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "list"])
 def test_the_format_changes_only_with_its_version(tmp_path, kind):
     sample = SAMPLES / f"version{VERSION}" / f"{kind}.json"
     cf.save(cf.load(sample), tmp_path / "again.json")
@@ -78,12 +87,14 @@ def places(value, route=()):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "solution"])  # A design holds all of one.
+@pytest.mark.parametrize(
+    "kind", [kind for kind in [*KINDS, "list"] if kind != "solution"]
+)  # A design holds all of one.
 def test_any_damaged_field_loads_or_raises_a_fim_error(tmp_path, kind):
-    whole, path = json.loads((FIRST / f"{kind}.json").read_text()), tmp_path / "damaged.json"
+    whole, path = json.loads((SAMPLES / f"version{VERSION}" / f"{kind}.json").read_text()), tmp_path / "damaged.json"
     refused = []
     for *route, last in places(whole):
-        for wrong in ["remove", None, "inf", -1, [], [[]], {"a": 1}]:
+        for wrong in ["remove", None, "inf", -1, [], [[]], {"a": "b"}]:
             parent = document = copy.deepcopy(whole)
             for key in route:
                 parent = parent[key]
@@ -95,4 +106,4 @@ def test_any_damaged_field_loads_or_raises_a_fim_error(tmp_path, kind):
                 repr(cf.load(path))
             except cf.FimError:
                 refused.append((*route, last, wrong))
-        assert (*route, last, {"a": 1}) in refused
+        assert (*route, last, {"a": "b"}) in refused

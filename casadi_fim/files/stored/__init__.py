@@ -1,4 +1,4 @@
-"""Saving and loading results as versioned JSON. docs/files.md describes the format."""
+"""Saving and loading results as versioned JSON. docs/saved-files.md describes the format."""
 
 from casadi_fim.files.stored.document import load, save
 

@@ -4,18 +4,35 @@ from typing import Any
 
 import numpy as np
 
-from casadi_fim.files.stored.field import Field
+from casadi_fim.files.stored.field import Field, fields_of
 from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.labels import Labels
 from casadi_fim.numerics.signal import INTERPOLATIONS, Signal, increasing_times
+from casadi_fim.numerics.time_function import curve_labels, labelled
 
 
 def write_curve(curve: Curve) -> dict[str, Any]:
+    labels = {"labels": write_labels(found)} if (found := curve_labels(curve)) else {}
     if isinstance(curve, Signal):
-        return {"interpolation": curve.interpolation, "times": curve.times, "values": curve.values}
-    return {"breaks": curve.breaks, "corners": curve.corners, "coefficients": curve.coefficients}
+        return {"interpolation": curve.interpolation, "times": curve.times, "values": curve.values, **labels}
+    return {"breaks": curve.breaks, "corners": curve.corners, "coefficients": curve.coefficients, **labels}
+
+
+def write_labels(labels: Labels) -> dict[str, Any]:
+    return fields_of(labels, "names source")
+
+
+def read_labels(field: Field, count: int) -> Labels:
+    source: Any = field["source"].choice(["dict", "table", "result"])
+    return Labels(tuple(name.text() for name in field["names"].entries(count)), source)
 
 
 def read_curve(field: Field, channels: int | None = None) -> Curve:
+    curve = _read_unlabelled(field, channels)
+    return labelled(curve, read_labels(field["labels"], curve.channels)) if "labels" in field else curve
+
+
+def _read_unlabelled(field: Field, channels: int | None) -> Curve:
     if "breaks" not in field:
         return read_signal(field, channels)
     breaks = field["breaks"].array(None)

@@ -1,6 +1,7 @@
 """The saved file as a whole: its version, its kind, and its way to and from the disk."""
 
 import json
+import os
 from typing import Any
 
 from casadi_fim.dynamics.model import Model
@@ -11,28 +12,39 @@ from casadi_fim.files.stored.field import Field
 from casadi_fim.files.stored.kinds import KINDS
 from casadi_fim.files.stored.models import OtherModel
 from casadi_fim.files.stored.strict_json import from_json, to_json
+from casadi_fim.numerics.sizes import SAVED_BYTES
 
 FORMAT = "casadi-fim"
 # Raise this for any change that an older release would misread, and keep reading every earlier version.
-VERSION = 1
+VERSION = 2
 
 _HEAD_BYTES = 4096
 
 
-def save(thing: Any, path: FilePath) -> None:
-    """Write an experiment, a recording, or the result of `design`, `optimize` or `estimate`, as JSON.
+def save(thing: object, path: FilePath) -> None:
+    """Write an experiment, a recording, a result, or a list of those, as JSON.
 
-    The file is replaced in one step, so a failure leaves the earlier one whole. Every later release can `load` it.
+    A result is that of `design`, `optimize`, `estimate`, `validate` or `monte_carlo`. The file is replaced in one step,
+    so a failure leaves the earlier one whole. Every later release can `load` it.
     """
+    several = isinstance(thing, list | tuple) and {"kind": "list", "entries": list(map(_write, thing))}
+    text = to_json({"format": FORMAT, "version": VERSION, **(several or _write(thing))}) + "\n"
+    SAVED_BYTES.check(len(text), "What is to be saved")
+    write_atomically(path, text)
+
+
+def _write(thing: object) -> dict[str, Any]:
     for name, kind in KINDS.items():
         if isinstance(thing, kind.type):
-            document = {"format": FORMAT, "version": VERSION, "kind": name, **kind.write(thing)}
-            write_atomically(path, to_json(document) + "\n")
-            return
+            return {"kind": name, **kind.write(thing)}
     raise FimError(
-        "save(thing, path) takes an Experiment, a Recording, or the result of design, optimize or estimate, "
-        f"but thing is a {type(thing).__name__}."
+        "save(thing, path) takes an Experiment, a Recording, the result of design, optimize, estimate or monte_carlo, "
+        f"or a list of those, but thing is a {type(thing).__name__}."
     )
+
+
+def _read(field: Field, model: Model | None) -> Any:
+    return KINDS[field["kind"].choice(KINDS)].read(field, model)
 
 
 def load(path: FilePath, model: Model | None = None) -> Any:
@@ -47,11 +59,13 @@ def load(path: FilePath, model: Model | None = None) -> Any:
     if "format" not in document or document["format"].value != FORMAT:
         raise _foreign(path, f'it lacks "format": "{FORMAT}"')
     try:
-        version = document["version"].count()
+        document.version = version = document["version"].count()
         if version < 1:
             raise document["version"].must_be("1 or more")
+        if version <= VERSION and document["kind"].value == "list":
+            return [_read(entry, model) for entry in document["entries"].entries()]
         if version <= VERSION:
-            return KINDS[document["kind"].choice(KINDS)].read(document, model)
+            return _read(document, model)
     except OtherModel as error:
         raise FimError(f"{path}: {error}") from None
     except FimError as error:
@@ -68,7 +82,10 @@ def _parse(path: FilePath) -> Field:
             # A wrong file may be huge, so its start is checked first.
             if not head.decode(json.detect_encoding(head), errors="replace").lstrip().startswith("{"):
                 raise _foreign(path, "it does not begin with {")
-            return Field(from_json(head + file.read()))
+            SAVED_BYTES.check(os.fstat(file.fileno()).st_size, str(path))
+            content = head + file.read(SAVED_BYTES.most)  # A pipe has no size to ask for.
+            SAVED_BYTES.check(len(content), str(path))
+            return Field(from_json(content))
     except OSError as error:
         raise FimError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     except ValueError as error:

@@ -22,8 +22,8 @@ def fields_of(thing: object, names: str) -> dict[str, Any]:
 class Field:
     """A value, and its `place` in the file for the errors that its methods raise."""
 
-    def __init__(self, value: Any, place: str = "") -> None:
-        self.value, self.place = value, place
+    def __init__(self, value: Any, place: str = "", version: int = 1) -> None:
+        self.value, self.place, self.version = value, place, version
 
     def must_be(self, what: str) -> FimError:
         return FimError(f"{self.place} must be {what}, but is {reprlib.repr(self.value):.80}.")
@@ -37,12 +37,21 @@ class Field:
             raise self.must_be("an object")
         if key not in self.value:
             raise FimError(f"{place} is missing.")
-        return Field(self.value[key], place)
+        return Field(self.value[key], place, self.version)
+
+    def since(self, version: int, key: str, earlier: Any = None) -> "Field":
+        """A field that the format has from that `version` on. In an older file it has the value `earlier`."""
+        return self[key] if self.version >= version else Field(earlier, key, self.version)
+
+    def items(self) -> list[tuple[str, "Field"]]:
+        if not isinstance(self.value, dict):
+            raise self.must_be("an object")
+        return [(key, self[key]) for key in self.value]
 
     def entries(self, count: int | None = None) -> list["Field"]:
         if not isinstance(self.value, list) or count not in (None, len(self.value)):
             raise self.must_be("a list" if count is None else f"a list of {count}")
-        return [Field(entry, f"{self.place}[{index}]") for index, entry in enumerate(self.value)]
+        return [Field(entry, f"{self.place}[{index}]", self.version) for index, entry in enumerate(self.value)]
 
     def unless_null(self, read: Callable[["Field"], Read]) -> Read | None:
         return None if self.value is None else read(self)

@@ -1,12 +1,14 @@
-"""An initial state's formula as a list of plain steps, so that loading it runs no code from the file."""
+"""Numbers and formulas in a saved file. A formula is a list of plain steps, so loading it runs no code."""
 
 from typing import Any
 
 import casadi as ca
 
-from casadi_fim.dynamics.experiment import InitialStateFormula
+from casadi_fim.dynamics.formula import Formula, Given, labels_in
 from casadi_fim.errors import FimError
+from casadi_fim.files.stored.curves import read_labels, write_labels
 from casadi_fim.files.stored.field import Field
+from casadi_fim.numerics.labels import named
 
 # These names are part of the format; CasADi's numbers for them may change.
 _UNARY = """neg exp log sqrt sq twice inv sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh
@@ -17,7 +19,21 @@ _CODES = {name: getattr(ca, f"OP_{name.upper()}") for name in _OPERANDS}
 _NAMES = {code: name for name, code in _CODES.items()}
 
 
-def write_formula(formula: InitialStateFormula) -> dict[str, Any]:
+def write_values(values: Given) -> Any:
+    plain = _write_formula(values) if isinstance(values, Formula) else values
+    return {"labels": write_labels(labels), "values": plain} if (labels := labels_in(values)) else plain
+
+
+def read_values(field: Field) -> Given:
+    inner = field["values"] if "labels" in field else field
+    values = _read_formula(inner) if isinstance(inner.value, dict) else inner.array(None)
+    if inner is field:
+        return values
+    labels = read_labels(field["labels"], len(values))
+    return Formula(values.function, values.names, labels) if isinstance(values, Formula) else named(values, labels)
+
+
+def _write_formula(formula: Formula) -> dict[str, Any]:
     function = formula.function
     steps: list[list[Any]] = []
     results = [0] * len(formula)
@@ -36,21 +52,21 @@ def write_formula(formula: InitialStateFormula) -> dict[str, Any]:
             steps.append([_NAMES[code], *(step_in_register[register] for register in reads)])
         else:
             raise FimError(
-                "initial_state calls a CasADi function, such as an interpolant or a linear solve, which has no plain "
-                "form to save. Write it with arithmetic and elementary functions."
+                "An initial state or a dose calls a CasADi function, such as an interpolant or a linear solve, which "
+                "has no plain form to save. Write it with arithmetic and elementary functions."
             )
         step_in_register[writes[0]] = len(steps) - 1
     return {"parameters": formula.names, "steps": steps, "results": results}
 
 
-def read_formula(field: Field) -> InitialStateFormula:
+def _read_formula(field: Field) -> Formula:
     names = field["parameters"].texts()
     parameters = ca.SX.sym("p", len(names))
     values: list[ca.SX] = []
     for step in field["steps"].entries():
         values.append(_read_step(step, parameters, values))
     state = ca.vertcat(ca.SX(0, 1), *(values[result.count(len(values))] for result in field["results"].entries()))
-    return InitialStateFormula(ca.Function("f", [parameters], [ca.densify(state)]), names)
+    return Formula(ca.Function("f", [parameters], [ca.densify(state)]), names)
 
 
 def _read_step(step: Field, parameters: ca.SX, earlier: list[ca.SX]) -> ca.SX:

@@ -6,6 +6,7 @@ import numpy as np
 
 from casadi_fim.dynamics.fisher import Information
 from casadi_fim.files.stored.field import Field, fields_of
+from casadi_fim.numerics.labels import named
 
 
 def write_information(information: Information) -> dict[str, Any]:
@@ -30,4 +31,6 @@ def read_information(field: Field, names: tuple[str, ...]) -> Information:
         standard_errors=np.sqrt(np.diag(covariance)),
         unidentifiable=field["unidentifiable"].texts(),
     )
+    for name in ("parameters", "scale", "matrix", "covariance", "standard_errors"):
+        setattr(information, name, named(getattr(information, name), names))
     return information

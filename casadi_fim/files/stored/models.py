@@ -6,7 +6,7 @@ from casadi_fim.dynamics.model import Model
 from casadi_fim.errors import FimError
 from casadi_fim.files.stored.field import Field
 
-_GROUPS = ("state", "input", "parameter", "output")
+_GROUPS = ("state", "input", "parameter", "setting", "output")
 
 Names = dict[str, tuple[str, ...]]
 
@@ -22,7 +22,7 @@ def _no_equations(_: Model) -> NoReturn:
 class ModelWithoutEquations(Model):
     """Stands in for the model of a result that was loaded without one."""
 
-    dynamics = output = noise_covariance = property(_no_equations)
+    dynamics = output = noise_covariance = _noise = property(_no_equations)
 
     def __init__(self, names: Names) -> None:
         self.__setstate__({f"{group}_names": names[group] for group in _GROUPS})
@@ -37,7 +37,7 @@ def write_model(model: Model) -> dict[str, Any]:
 
 
 def read_model(field: Field, model: Model | None) -> Model:
-    names = {group: field[f"{group}_names"].texts() for group in _GROUPS}
+    names = {group: field.since(2 if group == "setting" else 1, f"{group}_names", []).texts() for group in _GROUPS}
     if model is None:
         return ModelWithoutEquations(names)
     require_names(model, names, "The result")
