@@ -10,7 +10,7 @@ from casadi_fim.dynamics.sampler import require_finite_outputs
 from casadi_fim.dynamics.sensitivity import extend
 from casadi_fim.dynamics.setup import Setup
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.aliases import Values
+from casadi_fim.numerics.aliases import MaybeNone, Values
 from casadi_fim.numerics.arrays import Array, finite_array, named_vector
 from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
@@ -32,18 +32,22 @@ class Trajectory:
         input: Curve,
         settings: Array | None = None,
         doses: tuple[Array, Array] | None = None,
+        sample_times: Array | None = None,
     ) -> None:
         """`doses` are their ascending times, and the state before any at t = 0."""
         self.model, self.parameters = model, named(np.asarray(parameters), model.parameter_names)
         self.settings = named(np.empty(0) if settings is None else settings, model.setting_names)
         self.duration = float(state.breaks[-1])
         self.dose_times, self._start = doses or (np.empty(0), np.empty(0))
+        self.sample_times: Array | MaybeNone = sample_times
         self._state, self._input = state, input
 
     @staticmethod
     def of(setup: Setup, parameters: Array, state: Curve, input: Curve | None = None) -> "Trajectory":
         doses = (setup.dose_times, setup.start(setup.constants(parameters)).value) if len(setup.dose_times) else None
-        return Trajectory(setup.model, parameters, state, input or setup.input, setup.settings, doses)
+        return Trajectory(
+            setup.model, parameters, state, input or setup.input, setup.settings, doses, setup.sample_times
+        )
 
     def state(self, t: ArrayLike) -> NamedArray:
         times = self._within(t)

@@ -74,9 +74,10 @@ class _Evaluation:
                 task = Pass(*given, jumps=jumps, event_times=times, event_data=np.empty((len(times), 0)))
                 z = integrator.run(task).before_events
             return terms(times, z).total(np.ones(len(times)))
-        curve = integrator.run(Pass(*given, stored=self._kernel.size, jumps=jumps)).curve
-        breaks = np.concatenate([schedule.edges, schedule.fences, curve.breaks, setup.input.breaks, weight.breaks])
-        breaks = np.unique(breaks.clip(0, setup.duration))
+        outcome = integrator.run(Pass(*given, stored=self._kernel.size, jumps=jumps))
+        curve, corners = outcome.curve, [schedule.edges, outcome.crossings, weight.corners]
+        detail = [_thinned(each.breaks) for each in (curve, setup.input, weight)]
+        breaks = np.unique(np.concatenate(corners + detail).clip(0, setup.duration))
         matrix = integrate(lambda t: terms(t, curve.at(t)[:, : system.size]), breaks, parameters, self._width)
         if self._start_rows is not None:
             zero = np.zeros(1)
@@ -101,6 +102,13 @@ class _Evaluation:
         rows *= np.sqrt(weights)[:, None]
         extra = None if system.remainder is None else (remainder * weights[:, None]).reshape(-1, count, count)
         return Terms(rows.reshape(len(times), -1, count), extra)
+
+
+def _thinned(breaks: Array) -> Array:
+    """A curve's pieces are short for the quadrature's order, so up to four of like width serve as one."""
+    widths, kept = np.diff(breaks), np.arange(len(breaks)) % 4 == 0
+    kept[1:-1] |= (widths[1:] > 2 * widths[:-1]) | (widths[:-1] > 2 * widths[1:])
+    return np.append(breaks[kept], breaks[-1])
 
 
 def _following_outputs(system: InformationSystem) -> Kernel:

@@ -12,7 +12,7 @@ from casadi_fim.files.stored.field import Field, fields_of
 
 def write_trajectory(trajectory: Trajectory) -> dict[str, Any]:
     return {
-        **fields_of(trajectory, "parameters settings dose_times"),
+        **fields_of(trajectory, "parameters settings dose_times sample_times"),
         "before_doses": trajectory._start,
         "state": write_curve(trajectory._state),
         "input": write_curve(trajectory._input),
@@ -30,4 +30,5 @@ def read_trajectory(field: Field, model: Model) -> Trajectory:
         read_curve(field["input"], len(model.input_names)),
         field.since(2, "settings", []).array(len(model.setting_names)),
         (dose_times, field.since(2, "before_doses", []).array(states if len(dose_times) else 0)),
+        field.since(2, "sample_times").unless_null(lambda times: times.array(None)),
     )
