@@ -10,8 +10,6 @@ parameters and then the settings, which are known.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -21,6 +19,7 @@ from casadi_fim.dynamics.model import Model, derived, fresh_symbols
 from casadi_fim.numerics.arrays import Array, Mask, nonzero_sizes
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.kernel import Kernel
+from casadi_fim.numerics.switching.crossing import Across, Crossing
 
 
 class ExtendedModel:
@@ -78,11 +77,19 @@ class ExtendedModel:
         curvature = ca.horzcat(*(self.total_derivative(first[:, i])[:, i:] for i in range(self.unknowns)))
         return value, first, curvature + ca.jacobian(value, self.x) @ self.omega
 
-    def across(
-        self, state: ca.SX | None = None, constants: ca.SX | None = None
-    ) -> Callable[[Any], tuple[ca.SX, ca.SX]] | None:
+    def across(self, state: ca.SX | None = None, constants: ca.SX | None = None) -> Across | None:
         """For `Kernel(across=)`: the jump at a switch, in a kernel with these symbols for `state` and `p`."""
-        return None
+        if not self.unknowns:
+            return None
+        own, n = ca.vertcat(self.state, self.p), self.x.numel()
+        theirs = ca.vertcat(self.state if state is None else state, self.p if constants is None else constants)
+        symbols = theirs[: self.state.numel(), 0]
+
+        def jump(crossing: Crossing) -> tuple[ca.SX, ca.SX]:
+            carried = ca.substitute(crossing.carried(symbols[:n, 0], order=self.order), theirs, own)
+            return symbols[n:, 0], ca.substitute(self.lift(carried)[n:, 0], own, theirs)
+
+        return jump
 
     def pack(self, value: Array, first: Array | None = None, second: Array | None = None) -> Array:
         """A start or a dose as an extended state, from its (states, c) and (states, c, c) derivatives in c.

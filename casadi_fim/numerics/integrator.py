@@ -1,15 +1,19 @@
 """Running passes with no choices left to the user: the engine, the method and the absolute tolerances."""
 
+import contextlib
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
 
-from casadi_fim.errors import IntegrationError
+from casadi_fim.errors import IntegrationError, SlidingError
 from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.compiler import CompilationError
-from casadi_fim.numerics.interpreted import InterpretedEngine
+from casadi_fim.numerics.compiler import CompilationError, build_together
+from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.engines import binding
+from casadi_fim.numerics.engines.interpreted import InterpretedEngine
+from casadi_fim.numerics.engines.native import NativeEngine
 from casadi_fim.numerics.kernel import Kernel
-from casadi_fim.numerics.native import NativeEngine
 from casadi_fim.numerics.notices import notify_once
 from casadi_fim.numerics.passes import Effort, Outcome, Pass, SeemsStiffError, StoppedError
 
@@ -25,8 +29,11 @@ _CAUSES = {
     "the experiment",
     "nan": "the model or its derivatives give NaN or infinity{when}. Unless the solution blows up, look for a division "
     "by zero, or a root, power or logarithm of a value that reaches zero",
-    "steps": "it needs too many steps{when}. The solution may blow up, or chatter at a switch such as sign(): smooth "
-    "that with tanh()",
+    "steps": "it needs too many steps{when}. The solution may blow up, oscillate very fast, or cross a switch ever "
+    "more often: smooth that with tanh()",
+    "sliding": "the motion slides along a switch{when}: the rate on each side of an if_else, sign or comparison points "
+    "back at it, as when dry friction sticks. Either smooth that with tanh(), as in tanh(v / 0.001) for sign(v), or "
+    "write what happens on the switch as a branch of its own",
     "error test": "the step size collapsed{when}. The solution may blow up there, or the model may be singular or "
     "discontinuous",
 }
@@ -46,21 +53,21 @@ class Integrator:
         self.stiff = False
         self._floors = np.full(kernel.size, 1e-200)
         self._most_steps_seen = 0
-        self._engine: NativeEngine | InterpretedEngine
-        try:
-            self._engine = NativeEngine(kernel)
-        except CompilationError as error:
-            _explain_slowness(str(error))
-            self._engine = InterpretedEngine(kernel)
+        self._engine = _engine_for(kernel) if kernel.size else None
 
     def run(self, task: Pass, *, trial: bool = False) -> Outcome:
         """Raises IntegrationError. A `trial`, which a search can do without, is given up early if it is very slow."""
+        if self._engine is None:
+            return _without_states(task)
         if not np.isfinite(task.start).all():
             raise IntegrationError("The integration cannot start: the initial state or its derivative is not finite.")
         if len(task.event_times) and (
             self._kernel.event is None or task.event_data.size != len(task.event_times) * self._kernel.event_width
         ):
             raise ValueError("Events need a kernel that has one, and a row of its data for each.")
+        if landmarks := self._kernel.landmarks:
+            stops = landmarks.between(task.schedule.edges[0], task.schedule.edges[-1], task.constants)
+            task = dataclasses.replace(task, schedule=task.schedule.stopping_at(stops))
         most_steps = _MOST_STEPS + _STEPS_PER_RESTART * (len(task.schedule.edges) + len(task.event_times))
         if trial and self._most_steps_seen:
             most_steps = min(most_steps, 10_000 + 30 * self._most_steps_seen)
@@ -99,6 +106,7 @@ class Integrator:
         return np.where(peaks > 0, np.maximum(sizes, self._floors), self.sizes)
 
     def _by_either_method(self, task: Pass, sizes: Array, most_steps: int, last_resort: bool = True) -> Outcome:
+        assert self._engine is not None
         efforts = [Effort(sizes, self.stiff, most_steps, stop_if_stiff=not self.stiff)]
         efforts.append(Effort(sizes, not self.stiff, most_steps))
         stops = []
@@ -110,13 +118,37 @@ class Integrator:
                     efforts.append(Effort(sizes, False, min(most_steps, 50_000)))
             except StoppedError as stop:
                 stops.append(stop)
-                if stop.cause == "steps":
+                if stop.cause in ("steps", "sliding"):
                     break
             else:
                 self.stiff = effort.stiff
                 return outcome
-        when = f" near t = {stops[0].time:.6g}" if np.isfinite(stops[0].time) else ""
-        raise IntegrationError(f"The integration failed: {_CAUSES[stops[0].cause].format(when=when)}.")
+        first = stops[-1] if stops[-1].cause == "sliding" else stops[0]
+        when = f" near t = {first.time:.6g}" if np.isfinite(first.time) else ""
+        kind = SlidingError if first.cause == "sliding" else IntegrationError
+        raise kind(f"The integration failed: {_CAUSES[first.cause].format(when=when)}.")
+
+
+def _engine_for(kernel: Kernel) -> NativeEngine | InterpretedEngine:
+    try:
+        return NativeEngine(kernel)
+    except CompilationError as error:
+        _explain_slowness(str(error))
+        return InterpretedEngine(kernel)
+
+
+def _without_states(task: Pass) -> Outcome:
+    none = np.empty(0)
+    samples, before_events = np.empty((len(task.sample_times), 0)), np.empty((len(task.event_times), 0))
+    curve = Curve(task.schedule.edges[[0, -1]], np.empty((1, 1, 0)))
+    return Outcome(none, samples, curve, none, none, 0, before_events, none)
+
+
+def prepare(*kernels: Kernel) -> None:
+    """Compile at once whatever these kernels will need."""
+    with contextlib.suppress(CompilationError):
+        binding.cvodes()
+        build_together([binding.driver_recipe(), *(kernel.recipe for kernel in kernels)])
 
 
 def worth_following(peaks: Array, units: Array) -> Array:

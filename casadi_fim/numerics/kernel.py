@@ -1,8 +1,9 @@
-"""The right-hand side of a pass, as a CasADi function and as compiled C."""
+"""The right-hand side of a pass, as CasADi functions and as compiled C."""
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+import io
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import casadi as ca
@@ -11,6 +12,11 @@ import numpy as np
 from casadi_fim.numerics.arrays import Array, Mask
 from casadi_fim.numerics.compiler import CompilationError, Recipe
 from casadi_fim.numerics.embedded_text import comment_breakers
+from casadi_fim.numerics.switching import graph
+from casadi_fim.numerics.switching.crossing import Across
+from casadi_fim.numerics.switching.functions import SwitchFunctions
+from casadi_fim.numerics.switching.landmarks import Landmarks
+from casadi_fim.numerics.switching.locking import lock
 
 # Past this many operations, optimising takes the compiler longer than it saves in a solve.
 _MOST_OPTIMISED_OPERATIONS = 7000
@@ -25,6 +31,9 @@ class Kernel:
 
     `event = (data, new_y)` is what a pass does to y at its event times. `law = (symbols, values)` defines further
     symbols that the expressions hold, such as an input under feedback.
+
+    A pass locates the rate's switches and pulses, unless told not to. `across` gives the derivatives in y their jump
+    at a switch, with the law's symbols held.
     """
 
     def __init__(
@@ -37,38 +46,56 @@ class Kernel:
         blocks: tuple[int, int | Mask] | None = None,
         *,
         event: tuple[ca.SX, ca.SX] | None = None,
-        across: Callable[[Any], tuple[ca.SX, ca.SX]] | None = None,
+        across: Across | None = None,
         law: tuple[ca.SX, ca.SX] | None = None,
         locate_switches: bool = True,
     ) -> None:
         def closed(expression: ca.SX) -> ca.SX:
             return ca.densify(expression if law is None else ca.substitute(expression, *law))
 
-        point = [t, y, channels, constants]
-        self._as_written = ca.Function("kernel", point, [closed(rate)])
+        point, whole = [t, y, channels, constants], closed(rate)
+        self._as_written = ca.Function("kernel", point, [whole])
         self.event = None if event is None else ca.Function("event", [*point, event[0]], [closed(event[1])])
         self.event_width: int = 0 if event is None else event[0].numel()
         self.size: int = y.numel()
         self.block_size, copies = blocks or (self.size, 1)
-        held = np.ones((copies, self.block_size), bool) if np.ndim(copies) == 0 else np.asarray(copies)
+        held = np.ones((copies, self.block_size), bool) if isinstance(copies, int | np.integer) else copies
         self.slots = np.where(held, held.cumsum().reshape(held.shape) - 1, -1).astype(np.int64)
+
+        operations = graph.operations(self._as_written)
+        self.calls_out = ca.OP_CALL in operations or bool(self.event and self.event.find_functions())
+        self.switches: SwitchFunctions | None = None
+        self.landmarks: Landmarks | None = None
+        if locate_switches and ca.depends_on(whole, t):
+            self.landmarks = Landmarks(t, constants, whole) or None
+        if locate_switches and operations & (graph.JUMPS | graph.KINKS):
+            symbols, values = law or (ca.SX(0, 1), ca.SX(0, 1))
+            locked, found = lock(ca.vertcat(rate, values), ca.vertcat(t, y, channels, symbols))
+            if found:
+                rate, values = ca.vertsplit(locked, [0, self.size, locked.numel()])
+                self.switches = SwitchFunctions(point, rate, found, (symbols, values), across)
 
     @functools.cached_property
     def function(self) -> ca.Function:
-        """Merging common subexpressions takes longer than deriving them, and a cached library does not need it."""
+        """The rate. With switches, its constants end with their modes."""
+        if self.switches:
+            return self.switches.rate
+        # Merging common subexpressions takes longer than deriving them, and a cached library does not need it.
         arguments = self._as_written.sx_in()
         return ca.Function("kernel", arguments, self._as_written.call(arguments), {"cse": True})
 
     @functools.cached_property
     def recipe(self) -> Recipe:
         """Raises CompilationError when there can be no library."""
-        optimisation = "-O1" if self._as_written.n_instructions() <= _MOST_OPTIMISED_OPERATIONS else "-O0"
-        with _only_plain_calls():
-            return Recipe(
-                self._as_written.serialize() + (self.event.serialize() if self.event else ""),
-                self._source,
-                optimisation,
-            )
+        found = self.switches
+        others = [f for f in (self.event, *((found.watch, found.settle, found.jump) if found else ())) if f is not None]
+        with only_plain_calls():
+            content = "".join(f.serialize() for f in (found.rate if found else self._as_written, *others))
+        return Recipe(content, lambda: c_source([self.function, *others]), self.optimisation)
+
+    @property
+    def optimisation(self) -> str:
+        return "-O1" if self._as_written.n_instructions() <= _MOST_OPTIMISED_OPERATIONS else "-O0"
 
     def decay_rate(self, point: list[Any], sizes: Array, direction: float) -> float:
         """How fast the leading block's quickest mode dies out, at a point (t, y, channels, constants)."""
@@ -80,19 +107,22 @@ class Kernel:
         jacobian = np.nan_to_num((rates[:, :n] - rates[:, n:]) / steps, posinf=0.0, neginf=0.0)
         return float((-direction * np.linalg.eigvals(jacobian).real).max())
 
-    def _source(self) -> str:
-        functions = [self.function, *([self.event] if self.event else [])]
+
+def c_source(functions: Sequence[ca.Function]) -> str:
+    with only_plain_calls():
         if texts := [text for function in functions for text in comment_breakers(function)]:
             raise CompilationError(f"the text {texts[0]!r:.60} in the model cannot go into C")
-        with _only_plain_calls():
-            generator = ca.CodeGenerator("kernel.c", {"verbose": False})
+        generator = ca.CodeGenerator("kernel.c", {"verbose": False})
+        with contextlib.redirect_stderr(io.StringIO()) as printed:
             for function in functions:
                 generator.add(function)
-            return generator.dump()
+        if "cannot be code generated" in printed.getvalue():  # CasADi only warns, and writes C that will not compile.
+            raise RuntimeError
+        return generator.dump()
 
 
 @contextlib.contextmanager
-def _only_plain_calls() -> Iterator[None]:
+def only_plain_calls() -> Iterator[None]:
     try:
         yield
     except RuntimeError:

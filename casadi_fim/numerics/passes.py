@@ -10,6 +10,7 @@ from casadi_fim.numerics.curve import Curve
 
 _EVEN_FENCES = 32
 _FINEST_FENCE = 1e-4
+_FENCED_BEND = 0.1
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,8 @@ class Schedule:
     """Where a pass restarts, and how far it may step.
 
     CVODES restarts at each of `edges`, which include both ends. A step crosses at most one of `fences`, so that it
-    cannot miss a pulse that follows a quiet stretch. Both ascend, in a backward pass too.
+    cannot miss a pulse that follows a quiet stretch, and it ends at a fence that stands twice. Both ascend, in a
+    backward pass too.
     """
 
     edges: Array
@@ -31,7 +33,11 @@ class Schedule:
         detail = [_between(curve.breaks, start, end)[3::4] for curve in curves]
         fences = np.sort(np.concatenate([np.linspace(start, end, _EVEN_FENCES + 1), *detail]))
         _, distinct = np.unique(np.round((fences - start) / (_FINEST_FENCE * (end - start))), return_index=True)
-        return Schedule(np.unique(corners), fences[distinct])
+        bends = [_between(_bends(curve), start, end) for curve in curves if len(curve.corners) < len(curve.breaks) - 2]
+        return Schedule(np.unique(corners), np.unique(np.concatenate([fences[distinct], *bends])))
+
+    def stopping_at(self, times: Array) -> "Schedule":
+        return Schedule(self.edges, np.sort(np.concatenate([self.fences, times, times])), self.backward)
 
     def restarting_at(self, times: Array) -> "Schedule":
         if not len(times):
@@ -41,6 +47,20 @@ class Schedule:
 
     def reversed(self) -> "Schedule":
         return Schedule(self.edges, self.fences, not self.backward)
+
+
+def _bends(curve: Curve) -> Array:
+    """Breaks enough to outline every feature, however narrow.
+
+    A piece bends by the root of its highest coefficient, relative to the curve's range. That is its width in units of
+    the curve's own time scale there, so it adds up to the same however finely a feature is cut.
+    """
+    if (degree := curve.coefficients.shape[1] - 1) == 0 or not curve.channels:
+        return np.empty(0)
+    ranges = np.maximum(np.ptp(curve.coefficients[:, 0], axis=0), 1e-6 * curve.peaks() + 1e-300)
+    bends = np.minimum((np.abs(curve.coefficients[:, -1]) / ranges).max(axis=1) ** (1 / degree) / _FENCED_BEND, 1)
+    ends = np.diff(np.floor(np.cumsum(bends)), prepend=0) > 0
+    return curve.breaks[np.r_[bends > 0.5, False] | np.r_[False, ends]]
 
 
 def _between(times: Array, start: float, end: float) -> Array:
@@ -68,6 +88,9 @@ class Pass:
     event_times: Array = field(default_factory=lambda: np.empty(0))
     event_data: Array = field(default_factory=lambda: np.empty((0, 0)))
 
+    def channels_at(self, t: float) -> Array:
+        return np.concatenate([[], *(curve.at(np.array([t]))[0] for curve in self.curves)])
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -77,6 +100,10 @@ class Effort:
     stiff: bool  # BDF with Newton iteration, rather than Adams with functional iteration.
     most_steps: int
     stop_if_stiff: bool = False
+
+    def allowed_steps(self, crossings: int) -> int:
+        """Each restart takes some, but crossings that pile up without end must not earn steps without end."""
+        return self.most_steps + min(30 * crossings, 4 * self.most_steps)
 
 
 @dataclass(frozen=True)
@@ -88,7 +115,7 @@ class Outcome:
     highs: Array
     steps: int
     before_events: Array  # y as the pass met each event, in ascending time.
-    crossings: Array = field(default_factory=lambda: np.empty(0))  # The ascending times at which a switch changed.
+    crossings: Array  # The ascending times at which a switch changed.
 
 
 class SeemsStiffError(Exception):
@@ -101,7 +128,7 @@ def seems_stiff(steps: int, convergence_failures: int) -> bool:
 
 @dataclass
 class StoppedError(Exception):
-    """An engine gave up at `time`. `cause` is "nan", "growth", "steps" or "error test"."""
+    """An engine gave up at `time`. `cause` is "nan", "growth", "steps", "sliding" or "error test"."""
 
     cause: str
     time: float

@@ -1,7 +1,7 @@
 import pytest
 
 from casadi_fim.numerics import integrator
-from casadi_fim.numerics.interpreted import InterpretedEngine
+from casadi_fim.numerics.engines.interpreted import InterpretedEngine
 
 
 @pytest.fixture(params=["native", "interpreted"])

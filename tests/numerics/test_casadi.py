@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from casadi_fim.numerics import native
 from casadi_fim.numerics.batch import Batch
+from casadi_fim.numerics.engines import binding
 
 t, x, u = ca.SX.sym("t"), ca.SX.sym("x"), ca.SX.sym("u")
 QUIET = {"disable_internal_warnings": True, "show_eval_warnings": False}
@@ -17,7 +17,7 @@ ADAMS = {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "func
 
 
 def test_the_wheel_exposes_the_cvodes_that_the_driver_calls():
-    assert all(native._cvodes())
+    assert all(binding.cvodes())
 
 
 def test_a_tiny_interval_is_skipped_so_time_has_to_be_scaled():

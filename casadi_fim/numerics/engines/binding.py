@@ -1,0 +1,134 @@
+"""The mirror of driver/types.h, and the loading of the driver, of CVODES and of a kernel's library."""
+
+import ctypes
+import functools
+import re
+import weakref
+from collections.abc import Sequence
+from pathlib import Path
+
+import casadi as ca
+import numpy as np
+
+from casadi_fim.numerics import curve
+from casadi_fim.numerics.compiler import CompilationError, Recipe, build_together, load_library
+from casadi_fim.numerics.kernel import Kernel
+from casadi_fim.numerics.switching.functions import MOST_REBOUNDS, SLACK
+
+FINISHED, PAUSED, SLIDING = 0, 1, -103
+_GENERATED = ("kernel", "event", "watch", "settle", "jump")
+_CVODES_FUNCTIONS = """
+    N_VMake_Serial N_VGetArrayPointer N_VDestroy CVodeCreate CVodeInit CVodeReInit CVodeFree CVodeSVtolerances
+    CVodeSetUserData CVodeSetErrFile CVodeSetMaxErrTestFails CVodeSetMaxConvFails CVodeSetStopTime CVode CVodeGetDky
+    CVodeGetNumNonlinSolvConvFails CVSpgmr CVSpilsSetPreconditioner CVSpilsSetJacTimesVecFn"""
+
+
+class HiddenCvodesError(CompilationError):
+    """CasADi's Windows wheel exports none of CVODES."""
+
+
+def _fields(kind: type, names: str) -> list[tuple[str, type]]:
+    return [(name, kind) for name in names.split()]
+
+
+class _Curve(ctypes.Structure):
+    _fields_ = [
+        *_fields(ctypes.c_void_p, "breaks coefficients"),
+        *_fields(ctypes.c_int64, "pieces order channels first last piece"),
+    ]
+
+
+class Code(ctypes.Structure):
+    _fields_ = [
+        *_fields(ctypes.c_void_p, "cvodes"),
+        *_fields(ctypes.c_void_p * len(_GENERATED), "functions work_sizes"),
+        *_fields(ctypes.c_void_p, "slots nodes to_coefficients"),
+        *_fields(ctypes.c_double, "slack"),
+        *_fields(ctypes.c_int64, "size block_size block_count event_width"),
+        *_fields(ctypes.c_int64, "switch_count switches_read_channels most_rebounds"),
+    ]
+
+
+class Pass(ctypes.Structure):
+    _fields_ = [
+        *_fields(ctypes.c_void_p, "code curves constants sizes edges fences sample_times event_times event_data"),
+        *_fields(ctypes.c_void_p, "y lows highs jumps samples before_events"),
+        *_fields(ctypes.c_double, "tolerance"),
+        *_fields(ctypes.c_int64, "constant_count curve_count edge_count fence_count sample_count event_count"),
+        *_fields(ctypes.c_int64, "stored backward stiff"),
+        *_fields(ctypes.c_double, "time"),
+        *_fields(ctypes.c_void_p, "piece_ends piece_coefficients crossing_times"),
+        *_fields(ctypes.c_int64, "steps convergence_failures last_nan_step pieces crossings"),
+        *_fields(ctypes.c_void_p, "work"),
+    ]
+
+
+def address_of(array: np.ndarray) -> int:
+    """`array.ctypes.data`, in half the time where the array allows it. An empty array is never read."""
+    if not array.size:
+        return 0
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.flags.writeable else array.ctypes.data
+
+
+def curve_array(curves: Sequence[curve.Curve]) -> ctypes.Array:
+    used = [(address_of(c.breaks), address_of(c.coefficients), *c.coefficients.shape) for c in curves if c.channels]
+    return (_Curve * len(used))(*used)
+
+
+def _symbol(library: ctypes.CDLL, name: str) -> int | None:
+    return ctypes.cast(getattr(library, name), ctypes.c_void_p).value
+
+
+@functools.cache
+def cvodes() -> ctypes.Array:
+    """The addresses that the driver calls. CVSpgmr left CVODES in 3.0, so finding it vouches for the 2.x signatures."""
+    for path in sorted(Path(ca.__file__).parent.glob("*casadi_integrator_cvodes.*")):
+        try:
+            library = ctypes.CDLL(str(path))
+            addresses = [_symbol(library, name) for name in _CVODES_FUNCTIONS.split()]
+        except (OSError, AttributeError):
+            continue
+        return (ctypes.c_void_p * len(addresses))(*addresses)
+    raise HiddenCvodesError("this build of CasADi does not expose CVODES 2")
+
+
+@functools.cache
+def driver_recipe() -> Recipe:
+    def read(name: str) -> str:
+        text = (Path(__file__).with_name("driver") / name).read_text(encoding="utf-8")
+        return re.sub(r'#include "(.+)"', lambda line: read(line[1]), text)
+
+    source = read("pass.c")
+    return Recipe(source, lambda: source, "-O1")
+
+
+def driver() -> ctypes.CDLL:
+    library = load_library(driver_recipe())
+    library.pass_advance.argtypes = [ctypes.c_void_p, ctypes.c_int64]
+    return library
+
+
+_codes: weakref.WeakKeyDictionary[Kernel, Code] = weakref.WeakKeyDictionary()
+
+
+def code_of(kernel: Kernel) -> Code:
+    """Good for as long as the kernel lives."""
+    addresses = cvodes()
+    if kernel not in _codes:
+        build_together([driver_recipe(), kernel.recipe])
+        library, switches = load_library(kernel.recipe), kernel.switches
+        _codes[kernel] = Code(
+            ctypes.addressof(addresses),
+            *(
+                tuple(
+                    _symbol(library, name + ending) if hasattr(library, f"{name}_work") else None for name in _GENERATED
+                )
+                for ending in ("", "_work")
+            ),
+            *map(address_of, (kernel.slots, curve.NODES, curve.NODE_VALUES_TO_COEFFICIENTS)),
+            SLACK,
+            *(kernel.size, kernel.block_size, len(kernel.slots), kernel.event_width),
+            *((switches.count, switches.reads_channels) if switches else (0, False)),
+            MOST_REBOUNDS,
+        )
+    return _codes[kernel]

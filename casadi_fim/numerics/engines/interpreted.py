@@ -1,0 +1,58 @@
+"""The engine for machines where the driver cannot run: the same kernels, inside `casadi.integrator`.
+
+That hides its steps, but extra outputs are cheap. So a curve is stored by sampling a mesh about as fine as the last
+pass's steps, and the pass is repeated on a finer one only if that misses the tolerance.
+"""
+
+import contextlib
+
+import numpy as np
+
+from casadi_fim.numerics.approximation import MOST_PIECES, fit_pieces, piece_times, split
+from casadi_fim.numerics.calls import explained_calls
+from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.engines.legs import Itinerary
+from casadi_fim.numerics.engines.segment_solver import SegmentSolver
+from casadi_fim.numerics.engines.sweep import Sweep
+from casadi_fim.numerics.kernel import Kernel
+from casadi_fim.numerics.passes import Effort, Outcome, Pass, StoppedError
+
+_STEPS_TO_RESTART = 10
+_MOST_REFINEMENTS = 25
+_CURVE_ERROR = 10  # In tolerances. The integration's own error is seldom smaller.
+
+
+class InterpretedEngine:
+    def __init__(self, kernel: Kernel) -> None:
+        self._kernel, self._solver = kernel, SegmentSolver(kernel)
+        self._pieces = 256
+
+    def run(self, task: Pass, effort: Effort) -> Outcome:
+        with explained_calls() if self._kernel.calls_out else contextlib.nullcontext():
+            itinerary = Itinerary(self._kernel, task, effort) if self._kernel.switches else None
+            if task.stored:
+                return self._run_storing(task, effort, itinerary)
+            sweep = Sweep(self._kernel, self._solver, task, effort, task.sample_times, itinerary)
+            return sweep.outcome(sweep.values, Curve.constant(np.empty(0), task.schedule.edges[-1]))
+
+    def _run_storing(self, task: Pass, effort: Effort, itinerary: Itinerary | None) -> Outcome:
+        edges = task.schedule.restarting_at(task.event_times).edges
+        if itinerary:
+            edges = np.union1d(edges, Sweep(self._kernel, self._solver, task, effort, np.empty(0), itinerary).crossings)
+        starts, ends = split(edges[:-1], edges[1:], np.ceil(self._pieces * np.diff(edges) / np.ptp(edges) - 1e-6))
+        for refinements in range(_MOST_REFINEMENTS):
+            # All pieces come from one run: those of different runs would not quite join.
+            times = piece_times(starts, ends)
+            sweep = Sweep(self._kernel, self._solver, task, effort, np.r_[times.ravel(), task.sample_times], itinerary)
+            values = sweep.values[: times.size, : task.stored].reshape(*times.shape, task.stored)
+            sizes = np.maximum(effort.sizes, np.maximum(sweep.highs, -sweep.lows))[: task.stored]
+            coefficients, counts = fit_pieces(values, _CURVE_ERROR * task.tolerance * sizes)
+            counts[ends - starts < 1e-13 * np.maximum(np.abs(starts), np.abs(ends))] = 1
+            if counts.max() == 1:
+                wanted = self._pieces * 1.5 if refinements else self._pieces
+                self._pieces = int(max(32, min(wanted, 1.5 * (sweep.steps - _STEPS_TO_RESTART * len(edges)))))
+                return sweep.outcome(sweep.values[times.size :].copy(), Curve(np.r_[starts, edges[-1]], coefficients))
+            if counts.sum() > MOST_PIECES:
+                break
+            starts, ends = split(starts, ends, counts)
+        raise StoppedError("steps", np.nan)

@@ -1,0 +1,65 @@
+"""Walking the graph of an SX expression."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import casadi as ca
+
+OUTPUT = -1  # The operation that picks one result of a call.
+COMPARISONS = frozenset({ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE})
+LOGIC = frozenset({ca.OP_NOT, ca.OP_AND, ca.OP_OR, ca.OP_IF_ELSE_ZERO})
+STAIRS = frozenset({ca.OP_FLOOR, ca.OP_CEIL})
+SAWS = frozenset({ca.OP_FMOD, ca.OP_REMAINDER})
+JUMPS = COMPARISONS | LOGIC | STAIRS | SAWS | {ca.OP_SIGN, ca.OP_COPYSIGN}
+# atan2 jumps only across its cut, which most models never meet.
+KINKS = frozenset({ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_ATAN2})
+
+
+class Node(NamedTuple):
+    key: int
+    value: ca.SX
+    operation: int
+    arguments: list[int]  # Their keys.
+
+
+def nodes(expression: ca.SX) -> Iterator[Node]:
+    """Each node once, after its arguments."""
+    seen: set[int] = set()
+    pending: list[tuple[int, ca.SX] | Node] = [(entry.element_hash(), entry) for entry in expression.nonzeros()[::-1]]
+    while pending:
+        item = pending.pop()
+        if isinstance(item, Node):
+            yield item
+        elif item[0] not in seen:
+            key, value = item
+            seen.add(key)
+            arguments = [(part.element_hash(), part) for part in map(value.dep, range(value.n_dep()))]
+            pending.append(Node(key, value, value.op(), [argument[0] for argument in arguments]))
+            pending += arguments[::-1]
+
+
+def keys(*symbols: ca.SX) -> set[int]:
+    return {entry.element_hash() for entry in ca.vertcat(*symbols).nonzeros()}
+
+
+def column(entries: Sequence[ca.SX]) -> ca.SX:
+    return ca.vertcat(ca.SX(0, 1), *entries)
+
+
+def only_if(condition: ca.SX, value: ca.SX) -> ca.SX:
+    """Else zero, even where the value is NaN."""
+    return ca.SX.binary(ca.OP_IF_ELSE_ZERO, condition, value)
+
+
+def operations(function: ca.Function) -> set[int]:
+    """Twenty times quicker than a walk, which smooth models are thus spared."""
+    return set(map(function.instruction_id, range(function.n_instructions())))
+
+
+def call_results(function: ca.Function, arguments: Sequence[ca.SX]) -> list[ca.SX]:
+    """A call node's results, for the nonzeros of its arguments."""
+    entries, given = iter(arguments), []
+    for index in range(function.n_in()):
+        nonzeros = column([next(entries) for _ in range(function.nnz_in(index))])
+        given.append(ca.SX(function.sparsity_in(index), nonzeros))
+    return [entry for result in function.call(given, False, True) for entry in result.nonzeros()]
