@@ -124,7 +124,7 @@ class Differentiable:
             c = ca.SX.sym("c", len(names))
             self._plain = ca.Function("f", [c], [ca.vertcat(*(expression_of(p, c, names, name) for p in parts))[order]])
         else:
-            self._numbers = np.hstack([np.empty(0), *parts])[order]
+            self._numbers = np.hstack([np.empty(0), *map(np.asarray, parts)])[order]
 
     def expression(self, c: ca.SX) -> ca.SX:
         return self._plain(c) if self._numbers is None else ca.SX(ca.DM(self._numbers.reshape(-1, 1)))

@@ -26,7 +26,7 @@ _REST = 1e-7
 _UNBALANCED = 1e-11
 # Each span is ten times the last, so these cover time scales as far apart as floating point can tell.
 _SPANS = 18
-# A motion that takes this many steps in a span, and does not halve its swing in it, is a lasting oscillation.
+# A motion that takes this many steps in a span, and has not lost 1% of its swing, is a lasting oscillation.
 _RESTLESS_STEPS = 20_000
 
 
@@ -77,7 +77,11 @@ class _Equations:
         terms = np.abs(jacobian) @ sizes
         balanced, wanted = jacobian * sizes / nonzero_sizes(terms)[:, None], -rate / nonzero_sizes(terms)
         step, _, rank, _ = np.linalg.lstsq(balanced, wanted, rcond=_REST)
-        return step, bool((np.abs(balanced @ step - wanted) <= _UNBALANCED * (terms > 0)).all()), bool(rank == len(x))
+        return (
+            np.asarray(step, dtype=float),
+            bool((np.abs(balanced @ step - wanted) <= _UNBALANCED * (terms > 0)).all()),
+            bool(rank == len(x)),
+        )
 
     def _rest(self, guess: Array, input: Array, constants: Array) -> tuple[Array, Array]:
         """The state at rest, and the sizes against which that was judged."""
@@ -148,7 +152,7 @@ class _Equations:
             worst = int(np.argmax(swing / sizes))
             if swing[worst] <= _REST * sizes[worst] and balanced(y, sizes):
                 return y, sizes
-            if outcome.steps > _RESTLESS_STEPS and swing[worst] > 0.5 * last_swing[worst] > _REST * sizes[worst]:
+            if outcome.steps > _RESTLESS_STEPS and swing[worst] > 0.99 * last_swing[worst] > _REST * sizes[worst]:
                 break
             span, last_swing = 9 * elapsed, swing
         what = self._names[worst] if worst < n else f"the sensitivity of {self._names[worst % n]}"

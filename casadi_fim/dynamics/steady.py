@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
-from casadi_fim.dynamics.formula import Formula, labels_in, numbers_or_formula, with_marks
+from casadi_fim.dynamics.formula import Formula, Given, labels_in, numbers_or_formula, with_marks
 from casadi_fim.dynamics.free import Free
 from casadi_fim.errors import FimError
 from casadi_fim.numerics.aliases import Expression, Values
@@ -24,6 +24,9 @@ class Steady:
     conserves keep their values in `guess`, which may hold expressions. `reset={state: value}` then overwrites states.
     """
 
+    guess: "Given | Steady"
+    free: dict[int, Free]  # By position in `reset`.
+
     def __init__(
         self,
         guess: "StateLike | Steady",
@@ -37,9 +40,10 @@ class Steady:
             raise FimError("Steady's guess cannot be Free. Write it as an expression in a setting, and free that.")
         if callable(input):
             raise FimError("Steady's input must be constant, as nothing settles under an input that changes.")
-        self.input = None if input is None else numbers_or_formula(input, "Steady's input")
-        if isinstance(self.input, Formula):
+        values = None if input is None else numbers_or_formula(input, "Steady's input")
+        if isinstance(values, Formula):
             raise FimError("Steady's input must be numbers, not expressions.")
+        self.input = values
         self.settings = setting_values(settings, "Steady's settings")
         self.reset, self.free = with_marks({} if reset is None else reset, "Steady's reset")
         if labels_in(self.reset) is None:

@@ -79,6 +79,15 @@ class NamedArray(np.ndarray):
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return np.asarray(array)[()]
 
+    def copy(self, order: Any = "C") -> "NamedArray":
+        return named(np.array(self, order=order), self.labels)
+
+    def __copy__(self) -> "NamedArray":
+        return self.copy()
+
+    def __deepcopy__(self, memo: Any) -> "NamedArray":
+        return self.copy()
+
     def __reduce__(self) -> Any:
         return named, (np.asarray(self), self.labels)
 

@@ -85,6 +85,8 @@ def test_the_way_there_decides_among_equilibria():
     assert_start(branching, cf.Steady([1, 0]), ca.vertcat(0, a / (a + b)), [1.0, 3.0])
     bistable = cf.Model(states=[x], parameters=[a], time=t, dynamics=[x * (a - x**2) + t])
     assert_start(bistable, cf.Steady([-1e-3]), -ca.sqrt(a), [4.0])
+    ringing = cf.Model(states=[x, y], parameters=[a, b], dynamics=[y, b - a * x - 1e-3 * y])
+    assert_start(ringing, cf.Steady([0, 0]), ca.vertcat(b / a, 0), [2.0, 3.0])
     stiff = cf.Model(states=[x, y], parameters=[a, b], dynamics=[1e4 * (y - a * x), 1e-4 * (b - y)])
     assert_start(stiff, cf.Steady([0, 0]), ca.vertcat(b / a, b), [2.0, 3.0])
 

@@ -1,5 +1,6 @@
 """Values by name, from pandas, masked or as time deltas."""
 
+import copy
 import datetime
 import pickle
 
@@ -84,7 +85,7 @@ def test_bounds_by_name_and_the_notice_for_pairs():
 
 
 def test_a_result_answers_by_name_and_is_otherwise_plain():
-    matrix = pickle.loads(pickle.dumps(named(np.array([[1.0, 2], [3, 4]]), NAMES)))
+    matrix = copy.deepcopy(pickle.loads(pickle.dumps(named(np.array([[1.0, 2], [3, 4]]), NAMES)))).copy()
     assert (matrix["b", "a"], list(matrix["b"]), matrix[0, "b"]) == (3, [2, 4], 2)
     assert type(matrix + 1) is type(matrix[0]) is np.ndarray and type(matrix.sum()) is np.float64
     assert repr(matrix) == repr(np.asarray(matrix))

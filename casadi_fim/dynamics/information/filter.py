@@ -20,7 +20,7 @@ import casadi as ca
 import numpy as np
 
 from casadi_fim.dynamics.information.sensors import Sensors, is_zero, variance_row
-from casadi_fim.numerics.arrays import Array, Mask, nonzero_sizes
+from casadi_fim.numerics.arrays import Array, Indices, Mask, nonzero_sizes
 
 # A white variance this far below the drift's own changes nothing, but lets a repeated sample add nothing, not 0/0.
 _LEAST_WHITE = 1e-12
@@ -84,7 +84,7 @@ class NoiseFilter:
         self.rate, self.jump, self.rows, remainder = ca.substitute(results, [self._sizes], [values])
         self.remainder = remainder if self._noisy else None
 
-    def _distinct_places(self, m: int, j: int) -> Array:
+    def _distinct_places(self, m: int, j: int) -> Indices:
         """For each entry of the flattened moments, the first one that symmetry makes equal to it."""
         ends = np.cumsum([rows * columns for rows, columns in self._shapes])
         p, xi, slopes, spread = np.split(np.arange(ends[-1]), ends[:-1])

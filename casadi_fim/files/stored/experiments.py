@@ -89,7 +89,7 @@ def _read_dose(field: Field) -> Dose:
 
 def _write_mark(mark: Free | None) -> dict[str, Any] | None:
     """Its start stands where the value does."""
-    return mark and fields_of(mark, "low high spacing")
+    return None if mark is None else fields_of(mark, "low high spacing")
 
 
 def _marked(mark: Field, start: Any) -> Any:
