@@ -1,44 +1,49 @@
-"""The result of `estimate`."""
+"""The result of `estimate` and `validate`."""
 
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
 from casadi_fim.dynamics.fisher import Information
+from casadi_fim.dynamics.formula import Formula
 from casadi_fim.dynamics.model import Model
 from casadi_fim.errors import FimError
 from casadi_fim.estimation.error_bars.intervals import critical_value
-from casadi_fim.estimation.likelihood.problem import Problem, checked_problem, chosen
+from casadi_fim.estimation.likelihood.arguments import ESTIMATED_NOISES, Names, checked_problem, chosen
+from casadi_fim.estimation.likelihood.problem import Problem
 from casadi_fim.estimation.profiles import Profile, trace_profiles
 from casadi_fim.estimation.recording import Recording
+from casadi_fim.estimation.report import describe
 from casadi_fim.estimation.search.descent import FitStep
+from casadi_fim.numerics.aliases import MaybeNone
 from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.tables import format_table
+from casadi_fim.numerics.labels import named
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
     """Fitted parameters, how well they are known, and what speaks against trusting them.
 
-    Every field but `model` is plain data. Only `profile`, the plot of the cost's contours, and the curve between the
-    samples in the plot of the fit need the model; `dataclasses.replace(fit, model=model)` gives it to a fit without.
+    `fit[name]` is a parameter's estimate, and the arrays answer by name too. Only `profile`, the plot of the cost's
+    contours, and the curve and bands in the plot of the fit need the `model`; `dataclasses.replace(fit, model=model)`
+    gives it to a fit without.
     """
 
-    parameter_names: tuple[str, ...]
+    parameter_names: tuple[str, ...]  # One that is `separate` stands for each recording, as "gain[0]", "gain[1]".
     state_names: tuple[str, ...]
     output_names: tuple[str, ...]
     parameters: Array
-    covariance: Array  # For independent noise. Zero for a fixed parameter, infinite for an unidentifiable one.
-    robust_covariance: Array  # For noise with the size and the correlation that the residuals show.
+    covariance: Array  # If the noise is as assumed. Zero for a fixed parameter, infinite for an unidentifiable one.
+    robust_covariance: Array  # For the noise that the residuals show.
     information: Information  # About all the model's parameters, fixed ones too.
     rank: int  # Among the parameters that are not fixed.
     residual_sum_of_squares: float  # Weighted by the inverse of the noise's covariance, unless that was pooled.
     degrees_of_freedom: int
     robust_degrees_of_freedom: float
-    noise: str  # "known", "pooled" or "per_output".
-    noise_covariance: Array  # The model's, or the estimate.
+    noise: str  # The model's, "known" or "fitted" with its parameters; or "pooled", "per_output" or "process".
+    noise_covariance: Array  # The model's or the estimate; each output's mean variance where it varies.
     converged: bool
     message: str
     warnings: tuple[str, ...]
@@ -47,11 +52,53 @@ class Fit:
     bounds: tuple[Array, Array]  # Equal for a fixed parameter.
     fitted_states: tuple[str, ...]
     recordings: tuple[Recording, ...]
-    predictions: tuple[Array, ...]  # For each recording, (samples, outputs).
+    predictions: tuple[Array, ...]  # For each recording, (samples, outputs); a filter's are from the samples before.
     # For each recording, (nodes, 1 + states): a time and the state then. The first is the initial state. Others follow
     # only where the motion is too sensitive to be integrated in one piece.
     nodes: tuple[Array, ...]
+    log_likelihood: float = np.nan  # Unknown only in a file from before it was saved.
+    recommended: Literal["plain", "robust"] = "plain"
+    process_noise: Array | MaybeNone = None  # For each state, as far as noise="process" estimated it.
+    initial_state_errors: Array | MaybeNone = None  # (recordings, states); zero where not fitted.
+    robust_initial_state_errors: Array | MaybeNone = None
+    outliers: tuple[tuple[int, int, int], ...] = ()  # (recording, sample, output)
+    separate: tuple[str, ...] = ()
+    loss: str = "squares"
+    prior: Formula | None = None
     model: Model | None = None
+
+    def __post_init__(self) -> None:
+        fields, states = vars(self), self.state_names
+        if self.process_noise is None:
+            fields["process_noise"] = np.zeros(len(states))
+        for name in ("initial_state_errors", "robust_initial_state_errors"):
+            unknown = np.tile(np.where(np.isin(states, self.fitted_states), np.nan, 0.0), (len(self.recordings), 1))
+            fields[name] = named(unknown if fields[name] is None else fields[name], states)
+        for name in ("parameters", "covariance", "robust_covariance"):
+            fields[name] = named(fields[name], self.parameter_names)
+        fields["process_noise"] = named(self.process_noise, states)
+        fields["noise_covariance"] = named(self.noise_covariance, self.output_names)
+        fields["predictions"] = tuple(named(table, self.output_names) for table in self.predictions)
+
+    def __getitem__(self, name: str) -> float | MaybeNone:
+        """For a `separate` parameter, an array with its value in each recording."""
+        if name in self.separate:
+            return np.array([self[f"{name}[{index}]"] for index in range(len(self.recordings))])
+        if name not in self.parameter_names:
+            raise FimError(f"This fit has no parameter {name!r}; it has {', '.join(self.parameter_names)}.")
+        return float(self.parameters[self.parameter_names.index(name)])
+
+    def parameters_of(self, recording: int) -> Array:
+        """The model's parameters in the recording with that index: `parameters`, unless some are `separate`."""
+        if not isinstance(recording, int | np.integer) or not 0 <= recording < len(self.recordings):
+            raise FimError(
+                f"recording must be an index from 0 to {len(self.recordings) - 1}, but is {recording!r:.60}."
+            )
+        copies = {
+            f"{name}[{k}]": name * (k == recording) for name in self.separate for k in range(len(self.recordings))
+        }
+        names = [copies.get(name, name) for name in self.parameter_names]
+        return named(self.parameters[[bool(name) for name in names]], list(filter(None, names)))
 
     @property
     def cost(self) -> float:
@@ -59,11 +106,11 @@ class Fit:
 
     @property
     def standard_errors(self) -> Array:
-        return np.sqrt(np.diag(self.covariance))
+        return named(np.sqrt(np.diag(self.covariance)), self.parameter_names)
 
     @property
     def robust_standard_errors(self) -> Array:
-        return np.sqrt(np.diag(self.robust_covariance))
+        return named(np.sqrt(np.diag(self.robust_covariance)), self.parameter_names)
 
     @property
     def correlations(self) -> Array:
@@ -72,7 +119,7 @@ class Fit:
         known = np.ix_(*[np.isfinite(errors) & (errors > 0)] * 2)
         correlations = np.eye(len(errors))
         correlations[known] = self.covariance[known] / errors[known[0]] / errors[known[1]]
-        return correlations
+        return named(correlations, self.parameter_names)
 
     @property
     def fixed(self) -> tuple[str, ...]:
@@ -86,12 +133,13 @@ class Fit:
     @property
     def initial_states(self) -> Array:
         """(recordings, states), whether fitted or given."""
-        return np.array([nodes[0, 1:] for nodes in self.nodes])
+        return named(np.array([nodes[0, 1:] for nodes in self.nodes]), self.state_names)
 
     @property
     def residuals(self) -> tuple[Array, ...]:
         """For each recording, measured less predicted, with NaN where a value is missing."""
-        return tuple(r.measurements - predicted for r, predicted in zip(self.recordings, self.predictions, strict=True))
+        pairs = zip(self.recordings, self.predictions, strict=True)
+        return tuple(named(run.measurements - predicted, self.output_names) for run, predicted in pairs)
 
     def confidence_intervals(self, level: float = 0.95, *, robust: bool = False) -> Array:
         """(parameters, 2): low and high, from the standard errors or the robust ones, and cut off at the bounds."""
@@ -100,7 +148,7 @@ class Fit:
         return np.column_stack([(self.parameters + side).clip(*self.bounds) for side in (-half, half)])
 
     def profile(
-        self, parameters: Any = None, level: float = 0.95, *, executor: Executor | None = None
+        self, parameters: Names = None, level: float = 0.95, *, executor: Executor | None = None
     ) -> dict[str, Profile]:
         """The profile likelihood of the named `parameters`, or of all that are not fixed, by name.
 
@@ -108,52 +156,16 @@ class Fit:
         """
         threshold = critical_value(level, error_freedom(self, robust=False)) ** 2
         problem = problem_of(self)
-        wanted = problem.free if parameters is None else chosen(parameters, "parameters", self.parameter_names)
-        if (held := wanted & ~problem.free).any():
+        free = problem.free[: problem.shown]
+        wanted = free if parameters is None else chosen(parameters, "parameters", self.parameter_names)
+        if (held := wanted & ~free).any():
             raise FimError(f"{self.parameter_names[np.argmax(held)]} was fixed in this fit, so it has no profile.")
         if not self.converged:
             raise FimError(f"A profile starts from a minimum, but this fit did not converge. {self.message}")
         return trace_profiles(problem, self.nodes, np.flatnonzero(wanted), level, threshold, executor)
 
     def __repr__(self) -> str:
-        notes = {**dict.fromkeys(self.on_bound, "on bound"), **dict.fromkeys(self.fixed, "fixed")}
-        columns = [self.parameters, self.standard_errors, self.robust_standard_errors, self.confidence_intervals()]
-        remarks = [notes.get(name, "") for name in self.parameter_names]
-        rows = [
-            [name, value, *(["-"] * 4 if name in self.fixed else [f"{error:.3g}", f"{robust:.3g}", *interval]), note]
-            for name, value, error, robust, interval, note in zip(self.parameter_names, *columns, remarks, strict=True)
-        ]
-        free = len(self.parameters) - len(self.fixed)
-        return "\n".join(
-            [
-                self.message if self.converged else f"NOT CONVERGED. {self.message}",
-                format_table(["parameter", "value", "std. error", "robust error", "95% from", "to", ""], rows),
-                f"Residual sum of squares {self.residual_sum_of_squares:.8g} on {self.degrees_of_freedom} degrees of "
-                f"freedom; rank {self.rank} of {free}.",
-                self._noise_line(),
-                *self._remarks(),
-                *(f"Warning: {warning}" for warning in self.warnings),
-            ]
-        )
-
-    def _noise_line(self) -> str:
-        sizes = np.sqrt(np.diag(self.noise_covariance))
-        measured = np.any([np.isfinite(run.measurements).any(axis=0) for run in self.recordings], axis=0)
-        listed = ", ".join(f"{self.output_names[j]} {sizes[j]:.3g}" for j in np.flatnonzero(measured))
-        source = "from the model" if self.noise == "known" else "estimated"
-        return f"Noise standard deviation, {source}: {f'{sizes[0]:.3g}' if self.noise == 'pooled' else listed}."
-
-    def _remarks(self) -> list[str]:
-        names, correlations, remarks = self.parameter_names, np.triu(self.correlations, 1), []
-        strong = sorted(np.argwhere(np.abs(correlations) > 0.95).tolist(), key=lambda at: -abs(correlations[*at]))
-        if strong:
-            pairs = (f"{names[i]} and {names[j]} {correlations[i, j]:+.4f}" for i, j in strong[:4])
-            remarks.append(f"Strongest correlations: {', '.join(pairs)}.")
-        if len(self.start_costs) > 1:
-            margin = 0.1 * self.cost / max(self.degrees_of_freedom, 1)
-            reached = (self.start_costs <= self.start_costs.min() + margin).sum()
-            remarks.append(f"{reached} of {len(self.start_costs)} starts reached the lowest cost.")
-        return remarks
+        return describe(self)
 
 
 def error_freedom(fit: Fit, robust: bool) -> float:
@@ -164,10 +176,28 @@ def error_freedom(fit: Fit, robust: bool) -> float:
 
 
 def problem_of(fit: Fit) -> Problem:
-    """The problem that the fit solved, weighted by its noise, with its answer as the guess."""
+    """The problem that the fit solved, with its answer as the guess."""
     if fit.model is None:
         raise FimError("This fit does not hold its model. Give it one: dataclasses.replace(fit, model=model).")
     if not np.isfinite(fit.noise_covariance).all():
-        raise FimError("This fit has too few measurements to estimate the noise. Give the model a noise_covariance.")
-    problem = checked_problem(fit.model, fit.parameters, fit.recordings, fit.bounds, fit.fitted_states)
-    return replace(problem, covariance=fit.noise_covariance, noise_is_known=True)
+        raise FimError("This fit has too few measurements to estimate the noise. Give the model its noise.")
+    problem = checked_problem(
+        fit.model,
+        fit.parameters_of(0),
+        fit.recordings,
+        fit_initial_state=fit.fitted_states,
+        separate=fit.separate,
+        noise=fit.noise if fit.noise in ESTIMATED_NOISES else None,
+        loss=fit.loss,
+        prior=fit.prior,
+    )
+    # The sensors' noise is held, as the fit's own floor for it is not kept.
+    sensors = np.sqrt(np.diag(fit.noise_covariance))[: problem.hidden - len(problem.disturbances)]
+    disturbances = fit.process_noise[list(problem.disturbances)]
+    return replace(
+        problem,
+        guess=np.r_[fit.parameters, sensors, disturbances],
+        low=np.r_[fit.bounds[0], sensors, np.zeros_like(disturbances)],
+        high=np.r_[fit.bounds[1], sensors, np.full_like(disturbances, np.inf)],
+        noise=fit.noise,
+    )

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
+from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.likelihood.problem import Problem
-from casadi_fim.estimation.likelihood.shooting import Point
 from casadi_fim.estimation.search.descent import Log, natural_sizes
 from casadi_fim.estimation.search.multiple_shooting import point_at
 from casadi_fim.estimation.search.trust_region import descend
@@ -25,7 +25,7 @@ _ACCURACY = 1e-3  # Of the crossing, as a fraction of the threshold's root.
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Profile:
-    """The `rise` in chi-square over the fit's with one parameter held at each of `values`. Plain data.
+    """The `rise` in chi-square, or -2 ln(likelihood), over the fit's with one parameter held at each of `values`.
 
     `interval` is where the rise stays under `threshold`. It ends at the bound, or at infinity, on a side where the data
     set no limit. `converged` is False if some side could not be followed, or if the profile fell below the fit.
@@ -69,7 +69,7 @@ def trace_profiles(
     profiles = {}
     for (index, _), below, above in zip(tasks[::2], sides[::2], sides[1::2], strict=True):
         name, (values, rise) = (
-            problem.model.parameter_names[index],
+            problem.names[index],
             np.array(sorted((below.rises | above.rises).items())).T,
         )
         lost = [side.lost_at for side in (below, above) if side.lost_at is not None]
@@ -88,7 +88,8 @@ def _walk(problem: Problem, nodes: Sequence[Array], threshold: float, task: tupl
     best = inside = point_at(problem, problem.guess, nodes)
     centre, goal = float(problem.guess[index]), np.sqrt(threshold)
     bound = float((problem.high if direction > 0 else problem.low)[index])
-    error, size = np.sqrt(Uncertainty(best).covariance()[index, index]), natural_sizes(best)[index]
+    uncertainty = Uncertainty(best)
+    error, size = np.sqrt(uncertainty.covariance()[index, index]), natural_sizes(best)[index]
     reach = min(abs(bound - centre), _FURTHEST * max(size, error if np.isfinite(error) else 0.0))
     rises, distance, root = {centre: 0.0}, 0.0, 0.0
     step = min(goal * error, size) / _STEPS_TO_THRESHOLD
@@ -100,14 +101,15 @@ def _walk(problem: Problem, nodes: Sequence[Array], threshold: float, task: tupl
         further = min(distance + step, reach)
         value = bound if further == abs(bound - centre) else centre + direction * further
         point = _best_with(problem, inside, trend * (further - distance), index, value)
-        reached = np.inf if point is None else np.sqrt(max(point.squares - best.squares, 0.0))
+        rise = np.inf if point is None else (point.objective - best.objective) / uncertainty.variance
+        reached = np.sqrt(max(rise, 0.0))
         # A leap may only mean that the other parameters lost their valley.
         if point is None or (reached - root > 0.6 * goal and step > 1e-6 * min(size, error)):
             step, failures = step / 4, failures + 1
             if failures > _MOST_FAILURES:
                 break
             continue
-        rises[float(value)] = point.squares - best.squares
+        rises[float(value)] = rise
         if reached > goal:
             outside = (further, reached)
         else:

@@ -2,7 +2,7 @@
 
 from casadi_fim.plots.descent import convergence
 from casadi_fim.plots.error_bars import cost_contours, ellipses, profiles
-from casadi_fim.plots.fits import fit, residuals
+from casadi_fim.plots.fits import fit, recording, residuals
 from casadi_fim.plots.motion import trajectories
 from casadi_fim.plots.scatter import histograms
 
@@ -13,6 +13,7 @@ __all__ = [
     "fit",
     "histograms",
     "profiles",
+    "recording",
     "residuals",
     "trajectories",
 ]

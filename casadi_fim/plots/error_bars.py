@@ -1,6 +1,6 @@
 """How well a fit knows its parameters: ellipses, profiles, and the cost itself."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from itertools import combinations
 from typing import Any
@@ -10,21 +10,27 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+from scipy.interpolate import RectBivariateSpline
 
 from casadi_fim.errors import FimError
 from casadi_fim.estimation.error_bars.intervals import critical_value
 from casadi_fim.estimation.fit import Fit, error_freedom
-from casadi_fim.estimation.likelihood.problem import chosen
+from casadi_fim.estimation.likelihood.arguments import Names, chosen
 from casadi_fim.estimation.profiles import Profile
 from casadi_fim.estimation.views import cost_grid
+from casadi_fim.numerics.aliases import Values
 from casadi_fim.numerics.arrays import Array, finite_array, named_vector, nonzero_sizes, whole_number
-from casadi_fim.plots.layout import MUTED, add_legend, grid, labelled, literal, panels, require
+from casadi_fim.numerics.labels import require_known
+from casadi_fim.plots.layout import MUTED, Canvas, add_legend, grid, labelled, literal, panels, require
 
 _ESTIMATE: dict[str, Any] = {"linestyle": "none", "marker": "o", "color": "black", "label": "estimate"}
 _TRUTH: dict[str, Any] = {"linestyle": "none", "marker": "*", "markersize": 11, "color": "C3", "label": "true value"}
 
 
-def ellipses(result: Fit, parameters: Any = None, level: float = 0.95, *, truth: Any = None) -> Figure:
+def ellipses(
+    result: Fit, parameters: Names = None, level: float = 0.95, *, truth: Values | None = None, ax: Canvas | None = None
+) -> Figure:
     """The joint confidence region of each pair of the named `parameters`, by the plain and the robust covariance.
 
     By default, all that are neither fixed nor unidentifiable. `truth` marks values to compare with.
@@ -37,9 +43,12 @@ def ellipses(result: Fit, parameters: Any = None, level: float = 0.95, *, truth:
         raise FimError(f"Ellipses need two or more parameters with finite error bars; this fit has {usable}.")
     marked, indices = None if truth is None else named_vector(truth, "truth", names), np.flatnonzero(shown)
     side = len(indices) - 1
-    figure, axes = grid(side, side, size=(5.5, 4.2) if side == 1 else (2.9, 2.4))
+    figure, axes = grid(side, side, size=(5.5, 4.2) if side == 1 else (2.9, 2.4), ax=ax)
     for row, column in combinations(range(side), 2):
-        axes[row][column].remove()
+        if ax is None:
+            axes[row][column].remove()
+        else:
+            axes[row][column].set_visible(False)
     angles = np.linspace(0, 2 * np.pi, 361)
     for first, second in combinations(range(len(indices)), 2):
         panel, pair = axes[second - 1][first], indices[[first, second]].tolist()
@@ -51,13 +60,13 @@ def ellipses(result: Fit, parameters: Any = None, level: float = 0.95, *, truth:
             edge = result.parameters[pair, None] + radius * sizes[:, None] * np.cos([angles, angles + turn])
             panel.plot(*edge, "--" if robust else "-", label=f"{100 * level:g}%{', robust' * robust}")
         _mark(panel, result, pair, marked)
-    return add_legend(figure)
+    return add_legend(figure, [axes[second - 1][first] for first, second in combinations(range(len(indices)), 2)])
 
 
-def profiles(result: Fit | Profile | Mapping[str, Profile]) -> Figure:
+def profiles(result: Fit | Profile | Mapping[str, Profile], *, ax: Canvas | None = None) -> Figure:
     """The profiles from `Fit.profile`, with their intervals. Given a fit, it computes them all."""
     curves = labelled(result.profile() if isinstance(result, Fit) else result, Profile, "Fit.profile").values()
-    figure, axes = panels(len(curves), size=(3.8, 2.8))
+    figure, axes = panels(len(curves), size=(3.8, 2.8), ax=ax)
     for panel, profile in zip(axes, curves, strict=True):
         level = f"{100 * profile.level:g}%"
         panel.plot(profile.values, profile.rise, ".-", label="profile")
@@ -75,22 +84,24 @@ def profiles(result: Fit | Profile | Mapping[str, Profile]) -> Figure:
                 panel.set_xscale("symlog", linthresh=abs(profile.estimate))
         if not profile.converged:
             panel.set_title("not converged", color="C3")
-    return add_legend(figure)
+    return add_legend(figure, axes)
 
 
 def cost_contours(
     result: Fit,
-    parameters: Any = None,
-    ranges: Any = None,
+    parameters: Sequence[str] | None = None,
+    ranges: ArrayLike | Mapping[str, Sequence[float]] | None = None,
     *,
-    truth: Any = None,
+    truth: Values | None = None,
     points: int = 31,
     executor: Executor | None = None,
+    ax: Canvas | None = None,
 ) -> Figure:
     """The estimator's cost over two named `parameters`, by default the first two free ones, with the rest as fitted.
 
-    `ranges` is (low, high) for each; by default four standard errors each way, or half the value where those are
-    infinite. A straight valley is a combination that the data cannot identify. `truth` marks values to compare with.
+    `ranges` is (low, high) for each, in order or by name; by default four standard errors each way, or half the value
+    where those are infinite. A straight valley is a combination that the data cannot identify. `truth` marks values
+    to compare with.
     """
     names = require(result, Fit, "estimate").parameter_names
     if parameters is None:
@@ -101,6 +112,11 @@ def cost_contours(
         )
     pair = [names.index(name) for name in parameters]
     marked = None if truth is None else named_vector(truth, "truth", names)
+    if isinstance(ranges, Mapping):
+        require_known(list(ranges), parameters, "ranges")
+        ranges = [
+            ranges.get(name, usual) for name, usual in zip(parameters, _default_ranges(result, pair), strict=True)
+        ]
     limits = _default_ranges(result, pair) if ranges is None else finite_array(ranges, "ranges")
     if limits.shape != (2, 2) or (limits[:, 0] >= limits[:, 1]).any():
         raise FimError(f"ranges must be two pairs (low, high) with low < high, but is {ranges!r:.100}.")
@@ -108,17 +124,27 @@ def cost_contours(
     costs = np.ma.masked_invalid(cost_grid(result, pair, across, up, executor))
     if not costs.count():
         raise FimError("The model cannot be integrated anywhere in these ranges. Choose them nearer the estimate.")
+    across, up, costs = _refined(across, up, costs)
     # Even steps in the root of the rise are evenly spaced lines around a quadratic minimum.
     lowest = costs.min()
     rises = np.linspace(0, np.sqrt(costs.max() - lowest) or 1.0, 13)[1:] ** 2
-    figure, (panel,) = panels(1, size=(6.2, 4.4))
+    figure, (panel,) = panels(1, size=(6.2, 4.4), ax=ax)
     filled = panel.contourf(across, up, costs, np.r_[lowest, lowest + rises], colors=_shades(len(rises)))
-    panel.contour(filled, colors="white", linewidths=0.5)
+    panel.contour(across, up, costs, lowest + rises[:-1], colors="white", linewidths=0.5, linestyles="solid")
     digits = max(0, 1 - int(np.floor(np.log10(rises[1]))))
-    label = "cost: half the weighted sum of squares"
-    figure.colorbar(filled, label=label, format=lambda cost, _: f"{round(cost, digits):.8g}")
+    label = "cost"
+    panel.figure.colorbar(filled, ax=panel, label=label, format=lambda cost, _: f"{round(cost, digits):.8g}")
     _mark(panel, result, pair, marked)
-    return add_legend(figure)
+    return add_legend(figure, [panel])
+
+
+def _refined(across: Array, up: Array, costs: Any) -> tuple[Array, Array, Any]:
+    """On a grid ten times as fine, by cubic splines. A valley that is narrower than the grid would show as islands."""
+    if np.ma.is_masked(costs):
+        return across, up, costs
+    spline = RectBivariateSpline(up, across, costs.data, kx=min(3, len(up) - 1), ky=min(3, len(across) - 1))
+    across, up = (np.linspace(side[0], side[-1], 10 * len(side) - 9) for side in (across, up))
+    return across, up, spline(up, across).clip(costs.min())
 
 
 def _shades(count: int) -> Array:

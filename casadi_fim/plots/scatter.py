@@ -8,19 +8,19 @@ from matplotlib.figure import Figure
 from casadi_fim.errors import FimError
 from casadi_fim.estimation.trials import MonteCarlo
 from casadi_fim.numerics.arrays import Array
-from casadi_fim.plots.layout import add_legend, labelled, literal, panels
+from casadi_fim.plots.layout import Canvas, add_legend, labelled, literal, panels
 
 
-def histograms(results: MonteCarlo | Mapping[str, MonteCarlo]) -> Figure:
+def histograms(results: MonteCarlo | Mapping[str, MonteCarlo], *, ax: Canvas | None = None) -> Figure:
     """Each parameter's estimates, against the normal density of the Cramer-Rao bound.
 
-    A dict of results by label gives each a row on its own scale, with the others' densities drawn across it.
+    A dict of results by label gives each a row on its own scale.
     """
     runs = labelled(results, MonteCarlo, "monte_carlo")
     names = next(iter(runs.values())).parameter_names
     if any(run.parameter_names != names for run in runs.values()):
         raise FimError("These Monte Carlo results are for different parameters; plot them apart.")
-    figure, axes = panels(len(runs) * len(names), columns=len(names) if len(runs) > 1 else 3)
+    figure, axes = panels(len(runs) * len(names), columns=len(names) if len(runs) > 1 else 3, ax=ax)
     for place, panel in enumerate(axes):
         row, index = divmod(place, len(names))
         label, run = list(runs.items())[row]
@@ -30,16 +30,13 @@ def histograms(results: MonteCarlo | Mapping[str, MonteCarlo]) -> Figure:
         panel.hist(values, bins, density=True, color=f"C{row}", alpha=0.45, label=entry)
         reach = max(np.abs(values - truth).max() * 1.05, 3.5 * np.sqrt(run.cramer_rao[index, index]))
         across = np.linspace(truth - reach, truth + reach, 801)
-        for colour, (other_label, other) in enumerate(runs.items()):
-            density = _normal(across, other.parameters[index], other.cramer_rao[index, index])
-            entry = f"{other_label}: " * bool(other_label) + "Cramer-Rao"
-            panel.plot(across, density, color=f"C{colour}", label=entry)
+        density = _normal(across, truth, run.cramer_rao[index, index])
+        panel.plot(across, density, color=f"C{row}", label=f"{label}: " * bool(label) + "Cramer-Rao")
         panel.axvline(truth, color="black", linestyle=":", label="true value")
         panel.set(xlabel=literal(names[index]), ylabel="probability density", title=label, xlim=across[[0, -1]])
-        own_peak = _normal(across, truth, run.cramer_rao[index, index]).max()
-        panel.set_ylim(0, 1.1 * max(own_peak, np.histogram(values, bins, density=True)[0].max()))
+        panel.set_ylim(0, 1.1 * max(density.max(), np.histogram(values, bins, density=True)[0].max()))
         panel.locator_params(axis="x", nbins=5)
-    return add_legend(figure)
+    return add_legend(figure, axes)
 
 
 def _normal(values: Array, mean: float, variance: float) -> Array:

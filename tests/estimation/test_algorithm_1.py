@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import casadi_fim as cf
-from casadi_fim.estimation.likelihood.problem import checked_problem
+from casadi_fim.estimation.likelihood.arguments import checked_problem
 from casadi_fim.estimation.likelihood.shooting import Shooting
 from casadi_fim.estimation.search.newton import hessian
 from tests.estimation.published import recording, symbols

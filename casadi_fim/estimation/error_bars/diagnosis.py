@@ -1,74 +1,141 @@
-"""What a user should be told before trusting a fit's numbers."""
+"""What a user should be told before trusting a fit's numbers, and which error bars to quote."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from casadi_fim.estimation.error_bars.patterns import outliers
+from casadi_fim.estimation.error_bars.robust import Robust
 from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
-from casadi_fim.estimation.likelihood.shooting import Point
+from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.search.descent import integration_error
-from casadi_fim.estimation.search.plausibility import are_correlated, autocorrelations, exceeds_chance, series_of
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.estimation.search.plausibility import SIGNIFICANT, autocorrelations, chi_square_deviations, series_of
 
 _UNEQUAL_NOISE = 3.0  # A ratio of standard deviations.
 _FEWEST_FOR_A_VARIANCE = 8
+_MOST_NAMED = 5
 
 
-def diagnose(point: Point, uncertainty: Uncertainty) -> tuple[str, ...]:
-    return (*_about_parameters(point, uncertainty), *_about_residuals(point, uncertainty))
+@dataclass(frozen=True)
+class Diagnosis:
+    warnings: tuple[str, ...]
+    outliers: tuple[tuple[int, int, int], ...]
+    noise_is_as_assumed: bool
 
 
-def _about_parameters(point: Point, uncertainty: Uncertainty) -> Iterator[str]:
-    problem = point.shooting.problem
+def diagnose(uncertainty: Uncertainty, robust: Robust) -> Diagnosis:
+    point, problem = uncertainty.point, uncertainty.point.shooting.problem
+    warnings = list(_about_parameters(uncertainty))
+    if uncertainty.freedom < 1 and not problem.noise_is_known:
+        warnings.append("No measurement is left over to estimate the noise. Add some, or give the model its noise.")
+    if uncertainty.freedom < 1 or point.misfit <= (100 * integration_error(point)) ** 2:
+        return Diagnosis(tuple(warnings), (), True)
+    spent, least = problem.observations - uncertainty.freedom, float(problem.noise_is_known)
+    far = outliers(point.weighted_residuals(), spent, least)
+    faults = [*_about_size(uncertainty, robust), *_about_patterns(point, robust), *_about_unequal_outputs(point)]
+    if far:
+        warnings.append(_about_outliers(point, far))
+    return Diagnosis((*warnings, *faults), tuple(far), not faults and not (far and problem.loss == "squares"))
+
+
+def _about_parameters(uncertainty: Uncertainty) -> Iterator[str]:
+    point, problem = uncertainty.point, uncertainty.point.shooting.problem
     proviso = ", once the fitted initial states adjust" if problem.fitted_states.any() else ""
     for combination in uncertainty.unidentifiable():
         yield f"Not identifiable: {combination}{proviso}. Fix a parameter, or add an experiment that shows it."
     for name, value, low, high in zip(
-        problem.model.parameter_names, point.parameters, problem.low, problem.high, strict=True
+        problem.names[: problem.shown], point.parameters, problem.low, problem.high, strict=False
     ):
         if low < high and value in (low, high):
             side = "lower" if value == low else "upper"
             yield f"{name} is on its {side} bound, where a standard error is only a rough guide. Use profile()."
+    for group in problem.scale_groups if problem.noise == "per_output" else ():
+        if len(sharing := np.array(problem.model.output_names)[group & problem.seen.any(axis=0)]) > 1:
+            yield (
+                f"Of {_listed(sharing, 'and')}, not all have more values than the fit has unknowns, so they share one "
+                "variance, relative to each one's spread. Give the model their noise."
+            )
 
 
-def _about_residuals(point: Point, uncertainty: Uncertainty) -> Iterator[str]:
-    problem, residuals = point.shooting.problem, point.weighted_residuals()
-    if uncertainty.freedom < 1:
-        if not problem.noise_is_known:
-            yield "No measurement is left over to estimate the noise. Add some, or give the model a noise_covariance."
-        return
-    if point.misfit <= (100 * integration_error(point)) ** 2:
-        return
-    correlated = are_correlated(residuals)
-    too_large = problem.noise_is_known and exceeds_chance(point.misfit, uncertainty.freedom)
-    if (correlated or too_large) and point.misfit > 0.5 * problem.variation:
-        yield (
-            "The model explains less than half of the data's variation. This may be a local minimum: "
-            "look at plots.fit, and try another guess or more starts."
-        )
+def _about_size(uncertainty: Uncertainty, robust: Robust) -> Iterator[str]:
+    point, freedom = uncertainty.point, uncertainty.freedom
+    problem = point.shooting.problem
+    too_large = not problem.estimates_scale and chi_square_deviations(point.misfit, freedom) > SIGNIFICANT
+    too_large &= problem.noise_is_known or point.misfit > 1.2 * problem.observations
+    if (robust.correlated or too_large) and point.misfit > 0.5 * point.variation:
+        advice = "This may be a local minimum: look at plots.fit, and try another guess or more starts."
+        yield f"The model explains less than half of the data's variation. {advice * bool(problem.unknowns)}".strip()
     if too_large:
         yield (
-            f"The residuals are {np.sqrt(point.misfit / uncertainty.freedom):.3g} times the model's noise (chi-square "
-            f"{point.misfit:.5g} on {uncertainty.freedom} degrees of freedom), so the standard errors are too small. "
-            "Use the robust ones."
+            f"The residuals are {np.sqrt(point.misfit / freedom):.3g} times the model's noise (chi-square "
+            f"{point.misfit:.5g} on {freedom} degrees of freedom)"
+            + (", so the standard errors are too small. Use the robust ones." if problem.free.any() else ".")
         )
-    outputs = [series_of(residuals, j) for j in range(residuals[0].shape[1])]
-    if correlated:
-        strongest = max((autocorrelations(series, 1)[0] for series in outputs), key=abs)
+
+
+def _about_patterns(point: Point, robust: Robust) -> Iterator[str]:
+    problem, residuals = point.shooting.problem, point.weighted_residuals()
+    if robust.correlated:
+        strongest = max((autocorrelations(series_of(residuals, j), 1)[0] for j in range(len(point.scales))), key=abs)
+        yield f"The residuals are correlated in time (lag-1 autocorrelation {strongest:.2f})" + (
+            ", but the standard errors assume that they are not. Use the robust ones." if problem.free.any() else "."
+        )
+    if robust.causes:
+        yield _about_causes(robust.causes, problem.is_filtered)
+    if robust.uneven:
         yield (
-            f"The residuals are correlated in time (lag-1 autocorrelation {strongest:.2f}), but the standard errors "
-            "assume that they are not. Use the robust ones."
+            "The noise is uneven: its size changes with time or with the output. The robust errors allow for that. "
+            "For a better estimate, give the model a Noise that is proportional or log, or the Recording deviations."
         )
-    if not problem.noise_is_known:
-        yield from _about_unequal_noise(problem.model.output_names, [np.concatenate(series) for series in outputs])
+    if robust.recordings_disagree:
+        yield (
+            "The recordings disagree with each other more than their noise explains. The robust errors allow for that. "
+            "If a parameter differs between them, name it in separate."
+        )
 
 
-def _about_unequal_noise(names: Sequence[str], residuals: Sequence[Array]) -> Iterator[str]:
-    pairs = zip(names, residuals, strict=True)
+def _about_causes(causes: Sequence[tuple[str, str]], is_filtered: bool) -> str:
+    if is_filtered:
+        return "Slow errors remain, so the noise or the model is not as described. The robust errors allow for them."
+    names = {kind: [name for other, name in causes if other == kind] for kind in ("drift", "state", "input")}
+    phrases = {"drift": "a drift in the sensor of {}", "state": "a disturbance of {}", "input": "noise on the input {}"}
+    seen = [phrases[kind].format(_listed(found, "and")) for kind, found in names.items() if found]
+    remedies = ["give the model Noise(drift=, drift_time=)"] * bool(names["drift"])
+    remedies += ['pass noise="process"'] * bool(names["state"] or names["input"])
+    return (
+        f"The residuals look like {_listed(seen, 'or')}, as an error in the model also may. The fit absorbs part of "
+        f"that, and the robust errors allow for it. For a better estimate, {_listed(remedies, 'or')}."
+    )
+
+
+def _about_unequal_outputs(point: Point) -> Iterator[str]:
+    problem = point.shooting.problem
+    if problem.noise != "pooled":
+        return
+    columns = (column[np.isfinite(column)] for column in np.concatenate(point.weighted_residuals()).T)
+    pairs = zip(problem.model.output_names, columns, strict=True)
     sizes = {name: np.sqrt(np.mean(r**2)) for name, r in pairs if len(r) >= _FEWEST_FOR_A_VARIANCE and r.any()}
     if sizes and max(sizes.values()) > _UNEQUAL_NOISE * min(sizes.values()):
         least, *_, most = sorted(sizes, key=sizes.__getitem__)
         yield (
             f"The residuals of {most} are {sizes[most] / sizes[least]:.3g} times those of {least}, but the fit weighs "
-            'them alike. Pass noise="per_output", or give the model a noise_covariance.'
+            'them alike. Pass noise="per_output", or give the model its noise.'
         )
+
+
+def _about_outliers(point: Point, far: Sequence[tuple[int, int, int]]) -> str:
+    problem = point.shooting.problem
+    places = [
+        f"{problem.model.output_names[output]} at t = {problem.recordings[index].times[row]:.6g} (row {row}"
+        + f" of recording {index}" * (len(problem.recordings) > 1)
+        + ")"
+        for index, row, output in far[:_MOST_NAMED]
+    ]
+    places += [f"{len(far) - _MOST_NAMED} more in .outliers"] * (len(far) > _MOST_NAMED)
+    remedy = 'Make them NaN, or pass loss="huber".' if problem.loss == "squares" else "The loss limits their pull."
+    return f"Outliers, far beyond the other residuals: {_listed(places, 'and')}. {remedy}"
+
+
+def _listed(items: Sequence[str] | np.ndarray, word: str) -> str:
+    return f"{', '.join(items[:-1])} {word} {items[-1]}" if len(items) > 1 else items[0]

@@ -1,22 +1,30 @@
-"""What is fitted to what: the checked arguments of `estimate`, and the weighting of the residuals."""
+"""What is fitted to what, and under which noise."""
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
+import casadi as ca
 import numpy as np
 
-from casadi_fim.dynamics.experiment import InitialStateFormula, checked_parameters
-from casadi_fim.dynamics.model import Model, require_model
-from casadi_fim.errors import FimError
+from casadi_fim.dynamics.formula import Formula
+from casadi_fim.dynamics.model import Model, derived, fresh_symbols
+from casadi_fim.dynamics.noise import noise_of
+from casadi_fim.dynamics.setup import Setup
+from casadi_fim.estimation.likelihood.observations import Observations, centred
+from casadi_fim.estimation.likelihood.prior import prior_rows
 from casadi_fim.estimation.recording import Recording
-from casadi_fim.numerics.arrays import Array, Mask, bound_pair, named_vector
+from casadi_fim.numerics.arrays import Array, Indices, Mask, nonzero_sizes
+
+_WIDE = 1e3  # A ratio of bounds.
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise the sum of r' inv(covariance) r over the samples. A parameter is fixed where `low` equals `high`."""
+    """Find the likeliest parameters between `low` and `high`; one is fixed where those are equal.
+
+    The problem's parameters are the model's, with a copy for each recording of those that are `separate`. The last
+    `hidden` ones describe noise, and are not the user's.
+    """
 
     model: Model
     recordings: tuple[Recording, ...]
@@ -24,123 +32,152 @@ class Problem:
     low: Array
     high: Array
     fitted_states: Mask  # The entries of each recording's initial state that are unknown too.
-    covariance: Array
-    noise_is_known: bool  # Otherwise `covariance` is only known up to a factor.
+    separate: Mask
+    noise: str  # As in `Fit.noise`.
+    loss: str = "squares"
+    prior: Formula | None = None
+    hidden: int = 0
+    disturbances: tuple[int, ...] = ()  # The states whose disturbances are the last of the hidden parameters.
+    ignores_disturbances: bool = False
+
+    @functools.cached_property
+    def places(self) -> Indices:
+        """(recordings, the model's parameters): where each stands among the problem's."""
+        copies = np.where(self.separate, len(self.recordings), 1)
+        return (np.cumsum(copies) - copies) + np.outer(np.arange(len(self.recordings)), self.separate)
+
+    @functools.cached_property
+    def names(self) -> tuple[str, ...]:
+        copies = [f"[{index}]" for index in range(len(self.recordings))]
+        pairs = zip(self.model.parameter_names, self.separate, strict=True)
+        return tuple(name + copy for name, separate in pairs for copy in (copies if separate else [""]))
+
+    @property
+    def shown(self) -> int:
+        return len(self.guess) - self.hidden
 
     @functools.cached_property
     def free(self) -> Mask:
         return self.low < self.high
 
     @functools.cached_property
-    def weights(self) -> list[Array]:
-        return [sample_weights(recording.measurements, self.covariance) for recording in self.recordings]
+    def logarithmic(self) -> Mask:
+        """The parameters whose bounds span decades, so that it is their order of magnitude that is unknown."""
+        return (self.low > 0) & (self.high / _WIDE >= self.low) & np.isfinite(self.high)
+
+    @functools.cached_property
+    def of_noise(self) -> Mask:
+        """The parameters that describe the noise and nothing else."""
+        mask = np.zeros(len(self.guess), bool)
+        if not self.estimates_scale and not noise_of(self.model).plain:
+            mask[self.places] = in_noise(self.model) & ~_held_by(self.model, self.model.dynamics, self.model.output)
+        return mask
+
+    @functools.cached_property
+    def setups(self) -> list[Setup]:
+        return [Setup(self.model, recording.experiment) for recording in self.recordings]
+
+    @functools.cached_property
+    def observed(self) -> list[Observations]:
+        return [Observations.of(recording, noise_of(self.model).log) for recording in self.recordings]
+
+    @functools.cached_property
+    def seen(self) -> Mask:
+        """For the samples of all the recordings in a row, as are `censored` and `values`."""
+        return np.concatenate([observed.seen for observed in self.observed])
+
+    @functools.cached_property
+    def censored(self) -> Mask:
+        return np.concatenate([observed.censored for observed in self.observed])
+
+    @functools.cached_property
+    def values(self) -> Array:
+        return np.concatenate([observed.values for observed in self.observed])
 
     @functools.cached_property
     def observations(self) -> int:
-        return sum(int(np.isfinite(recording.measurements).sum()) for recording in self.recordings)
+        return int(self.seen.sum())
+
+    @functools.cached_property
+    def unknowns(self) -> int:
+        return int(self.free.sum() + len(self.recordings) * self.fitted_states.sum())
 
     @functools.cached_property
     def redundancy(self) -> int:
         """The measured values less the unknowns, and at least 1."""
-        return max(1, self.observations - int(self.free.sum() + len(self.recordings) * self.fitted_states.sum()))
+        return max(1, self.observations - self.unknowns)
+
+    @property
+    def noise_is_known(self) -> bool:
+        return self.noise == "known"
+
+    @property
+    def estimates_scale(self) -> bool:
+        """Whether the noise is `covariance` times factors that the residuals give."""
+        return self.noise in ("pooled", "per_output") and (self.ignores_disturbances or not self.hidden)
+
+    @property
+    def is_filtered(self) -> bool:
+        return not self.estimates_scale and noise_of(self.model).coloured
 
     @functools.cached_property
-    def magnitude(self) -> float:
-        """The norm of the weighted measurements."""
-        return np.sqrt(self._sum_of_squares(recording.measurements for recording in self.recordings)) or 1.0
+    def is_least_squares(self) -> bool:
+        """Whether the weights are the same at all parameter values, but for one factor that changes nothing."""
+        if self.loss != "squares" or self.censored.any() or self.is_filtered or self.covariance is None:
+            return False
+        return not self.estimates_scale or (self.noise == "pooled" and self.prior is None)
 
     @functools.cached_property
-    def variation(self) -> float:
-        """The sum of squares that is left by a constant for each output of each recording."""
-        return self._sum_of_squares(centred(recording.measurements) for recording in self.recordings)
+    def covariance(self) -> Array | None:
+        """That of the white noise, or None if it varies."""
+        if not self.estimates_scale:
+            return noise_of(self.model).constant
+        if self.noise == "pooled" or any(recording.deviations is not None for recording in self.recordings):
+            return np.eye(self.seen.shape[1])
+        return np.diag(self.variances)
 
-    def _sum_of_squares(self, tables: Iterable[Array]) -> float:
-        pairs = zip(self.weights, tables, strict=True)
-        return sum(float((weighted(weights, table) ** 2).sum()) for weights, table in pairs)
+    @functools.cached_property
+    def variances(self) -> Array:
+        """Each output's own variation, against which its unit does not matter."""
+        squares = np.maximum(centred(self.values, self.seen) ** 2, 1e-6 * self.values**2).sum(axis=0)
+        return nonzero_sizes(squares / np.maximum(self.seen.sum(axis=0), 1))
 
+    def as_if_white(self) -> "Problem":
+        """With white noise of unknown size in place of the model's, whose parameters are held."""
+        held = self.of_noise
+        low, high = np.where(held, self.guess, self.low), np.where(held, self.guess, self.high)
+        noise = "pooled" if self.seen.shape[1] == 1 else "per_output"
+        return replace(self, low=low, high=high, noise=noise, ignores_disturbances=True)
 
-def sample_weights(measurements: Array, covariance: Array) -> Array:
-    """For each sample, the matrix that gives its measured outputs unit noise and its missing ones no weight."""
-    seen = np.isfinite(measurements)
-    if seen.all():
-        return np.broadcast_to(np.linalg.inv(np.linalg.cholesky(covariance)), (len(seen), *covariance.shape))
-    # With a missing output decoupled from the rest, the others get their marginal covariance.
-    both = seen[:, :, None] & seen[:, None, :]
-    return np.linalg.inv(np.linalg.cholesky(np.where(both, covariance, np.eye(len(covariance))))) * both
+    @functools.cached_property
+    def scale_groups(self) -> list[Mask]:
+        """The outputs that share each estimated factor.
 
+        One with so few values that the model could match them all has no likeliest variance, so it joins the one
+        with the most.
+        """
+        if not self.estimates_scale or self.is_least_squares:
+            return []
+        counts = (self.seen & ~self.censored).sum(axis=0)
+        apart = (counts > self.unknowns) & (self.noise == "per_output")
+        groups = np.where(apart, np.arange(len(counts)), np.argmax(counts))
+        return [groups == group for group in np.unique(groups)]
 
-def weighted(weights: Array, table: Array) -> Array:
-    """A (samples, outputs) table under its `sample_weights`, with zero in the gaps."""
-    return (weights @ np.where(np.isnan(table), 0.0, table)[:, :, None])[:, :, 0]
-
-
-def centred(table: Array) -> Array:
-    """Each column less its mean, with zero in the gaps."""
-    seen = np.isfinite(table)
-    means = np.where(seen, table, 0.0).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
-    return np.where(seen, table - means, 0.0)
-
-
-def checked_problem(
-    model: Model, guess: Any, recordings: Any, bounds: Any = None, fit_initial_state: Any = False, fixed: Any = ()
-) -> Problem:
-    require_model(model)
-    names = model.parameter_names
-    if not names:
-        raise FimError("The model has no parameters to fit. List the unknown ones as Model(parameters=...).")
-    values = named_vector(guess, "guess", names)
-    low, high = bound_pair(bounds, "bounds", names)
-    for name, value, least, most in zip(names, values, low, high, strict=True):
-        if not least <= value <= most:
-            raise FimError(f"The value of {name}, {value:g}, lies outside its bounds, {least:g} to {most:g}.")
-    held = chosen(fixed, "fixed", names)
-    low[held] = high[held] = values[held]
-    states = chosen(fit_initial_state, "fit_initial_state", model.state_names)
-    if (low == high).all() and not states.any():
-        raise FimError("Every parameter is fixed, so there is nothing to fit. Free one, or use simulate.")
-    runs = _checked_recordings(model, values, recordings)
-    if 0 < states.sum() < len(states) and any(
-        isinstance(r.experiment.initial_state, InitialStateFormula) for r in runs
-    ):
-        raise FimError(
-            "fit_initial_state cannot name some of the states while initial_state holds parameters. "
-            "Make the other unknown initial values parameters too."
-        )
-    known = model.noise_covariance
-    covariance = np.eye(len(model.output_names)) if known is None else known
-    problem = Problem(model, runs, values, low, high, states, covariance, known is not None)
-    if not problem.observations:
-        raise FimError("Every measurement is missing (NaN), so there is nothing to fit.")
-    return problem
+    @functools.cached_property
+    def prior_rows(self) -> ca.Function | None:
+        return None if self.prior is None else prior_rows(self.prior, self.places, len(self.guess))
 
 
-def chosen(given: Any, name: str, entries: Sequence[str]) -> Mask:
-    """Which of `entries` are meant by True, False, a name or a list of names."""
-    if given is None or isinstance(given, bool | np.bool_):
-        return np.full(len(entries), bool(given))
-    wanted = [given] if isinstance(given, str) else given
-    if isinstance(wanted, Mapping) or not isinstance(wanted, list | tuple | set | np.ndarray):
-        raise FimError(f"{name} must be a list of names out of {', '.join(entries)}, but is {given!r:.100}.")
-    if strangers := [entry for entry in wanted if not isinstance(entry, str) or entry not in entries]:
-        raise FimError(f"{name} holds {strangers[0]!r:.100}, but may only hold the names {', '.join(entries)}.")
-    return np.array([entry in wanted for entry in entries])
+def in_noise(model: Model) -> Mask:
+    """The parameters that the model's noise holds."""
+    noise = noise_of(model)
+    return _held_by(model, noise.covariance, noise.drift, noise.drift_time, noise.process)
 
 
-def _checked_recordings(model: Model, guess: Array, given: Any) -> tuple[Recording, ...]:
-    recordings = tuple(given) if isinstance(given, list | tuple) else (given,)
-    if not recordings:
-        raise FimError("recordings is empty; give at least one Recording.")
-    for index, recording in enumerate(recordings):
-        which = f"Recording {index}" if len(recordings) > 1 else "The recording"
-        if not isinstance(recording, Recording):
-            raise FimError(
-                f"{which} must be a casadi_fim.Recording, but is {type(recording).__name__}. "
-                "Make one with Recording(experiment, measurements) or read_recording."
-            )
-        checked_parameters(model, guess, recording.experiment)
-        if (columns := recording.measurements.shape[1]) != len(model.output_names):
-            raise FimError(
-                f"{which} has {columns} columns of measurements, but the model has {len(model.output_names)} outputs "
-                f"({', '.join(model.output_names)}). Fill an output that was not measured with NaN."
-            )
-    return recordings
+def _held_by(model: Model, *functions: ca.Function) -> Mask:
+    def find() -> Mask:
+        point = fresh_symbols(model)
+        values = ca.vertcat(*(ca.vec(function(*point)) for function in functions))
+        return np.array(ca.which_depends(values, point[3], 1, False), dtype=bool)[: len(model.parameter_names)]
+
+    return derived(model, ("held by", *map(id, functions)), find)

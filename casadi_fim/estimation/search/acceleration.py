@@ -8,7 +8,7 @@ from collections import deque
 
 import numpy as np
 
-from casadi_fim.estimation.likelihood.shooting import Point
+from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.numerics.arrays import Array
 
 _MEMORY = 4

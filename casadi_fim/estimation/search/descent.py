@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from casadi_fim.estimation.likelihood.shooting import Point
+from casadi_fim.estimation.likelihood.point import Point
+from casadi_fim.estimation.likelihood.shooting import Shooting
 from casadi_fim.numerics.arrays import Array, nonzero_sizes
+from casadi_fim.numerics.labels import named
 
 _ERROR_GROWTH = 10  # An integration's error over its tolerance.
 
@@ -20,7 +22,10 @@ STALLED = (
 
 @dataclass(frozen=True)
 class FitStep:
-    """One iterate. `cost` is half the weighted sum of squares of the problem that `stage` names."""
+    """One iterate. `cost` is that of the problem that `stage` names.
+
+    It is half the weighted sum of squares, or in general the negative log-likelihood less a constant.
+    """
 
     iteration: int
     cost: float
@@ -50,12 +55,17 @@ class CallbackStopError(Exception):
 
 @dataclass
 class Log:
-    """The iterates of all the descents from one start, which share `max_iterations`."""
+    """The iterates of all the descents from one start, which share `max_iterations`.
+
+    `best` is the lowest of those on the whole problem, which `whole` evaluates. Records omit `hidden` parameters.
+    """
 
     max_iterations: int
     callback: Callable[[FitStep], object] | None = None
     stage: str = "single shooting"
     steps: list[FitStep] = field(default_factory=list)
+    whole: Shooting | None = None
+    best: Point | None = None
 
     @property
     def remaining(self) -> int:
@@ -63,12 +73,20 @@ class Log:
         return self.max_iterations - max(len(self.steps) - 1, 0)
 
     def add(self, point: Point) -> None:
-        self.steps.append(FitStep(len(self.steps), point.squares / 2, point.parameters.copy(), self.stage))
+        problem = point.shooting.problem
+        parameters = named(point.parameters[: problem.shown].copy(), problem.names[: problem.shown])
+        self.steps.append(FitStep(len(self.steps), point.objective / 2, parameters, self.stage))
+        if point.shooting is self.whole:
+            self.consider(point)
         try:
             if self.callback is not None:
                 self.callback(self.steps[-1])
         except StopIteration:
             raise CallbackStopError(point) from None
+
+    def consider(self, point: Point) -> None:
+        if self.best is None or point.objective < self.best.objective:
+            self.best = point
 
     def begin(self, point: Point) -> None:
         if not self.steps:
@@ -86,11 +104,10 @@ def natural_sizes(point: Point) -> Array:
     """
     shooting, count = point.shooting, point.shooting.count
     guess, influences = shooting.problem.guess, point.influences
-    explaining = max(np.sqrt(point.squares), 1e-4 * shooting.problem.magnitude) / np.where(
-        influences > 0, influences, np.inf
-    )
+    explaining = max(np.sqrt(point.squares), 1e-4 * point.magnitude) / np.where(influences > 0, influences, np.inf)
     near_zero = np.where(influences[:count] > 0, explaining[:count], np.abs(guess))
     sizes = np.maximum(np.abs(point.parameters), np.minimum(near_zero, np.where(guess == 0, np.inf, np.abs(guess))))
+    sizes = np.where(shooting.problem.logarithmic, point.parameters, sizes)
     if shooting.size > count:
         nodes = [segment.unknown for segment in shooting.segments if len(segment.unknown)]
         peaks = point.state_sizes[np.concatenate(nodes)]
@@ -101,17 +118,17 @@ def natural_sizes(point: Point) -> Array:
 
 def integration_error(point: Point) -> float:
     """The norm of the error in the weighted outputs."""
-    return _ERROR_GROWTH * point.accuracy * point.shooting.problem.magnitude
+    return _ERROR_GROWTH * point.accuracy * point.magnitude
 
 
 def resolution(point: Point) -> float:
-    """The least change in the sum of squares that stands out from the integration's error."""
+    """The least change in the objective that stands out from the integration's error."""
     error = integration_error(point)
     return error * (2 * np.sqrt(point.squares) + error)
 
 
 def negligible_decrease(point: Point, tolerance: float) -> float:
-    """What the sum of squares gains from a last step of `tolerance` standard errors."""
+    """What the objective gains from a last step of `tolerance` standard errors."""
     return max(tolerance**2 * point.squares / point.shooting.problem.redundancy, integration_error(point) ** 2)
 
 
@@ -127,10 +144,26 @@ def stalled(point: Point, promised: float) -> Descent:
     return Descent(point, CONVERGED if is_minimum else STALLED)
 
 
+def room(point: Point) -> tuple[Array, Array]:
+    """The least and the greatest step that keep each parameter within its bounds."""
+    problem, now = point.shooting.problem, point.parameters
+    lowest, highest, wide = problem.low - now, problem.high - now, problem.logarithmic
+    if wide.any():
+        lowest[wide], highest[wide] = (
+            now[wide] * np.log(side[wide] / now[wide]) for side in (problem.low, problem.high)
+        )
+    return lowest, highest
+
+
 def moved(point: Point, step: Array) -> Array:
-    """The unknowns after a step. A parameter that reaches its bound lands on it exactly."""
+    """The unknowns after a step. A parameter that reaches its bound lands on it exactly.
+
+    A logarithmic one moves by the factor exp(step / value), so that a valley of constant ratios is straight.
+    """
     problem, unknowns, now = point.shooting.problem, point.unknowns + step, point.parameters
-    change, parameters = step[: len(now)], unknowns[: len(now)]
-    np.copyto(parameters, problem.low, where=change <= problem.low - now)
-    np.copyto(parameters, problem.high, where=change >= problem.high - now)
+    change, parameters, (lowest, highest) = step[: len(now)], unknowns[: len(now)], room(point)
+    if (wide := problem.logarithmic).any():
+        parameters[wide] = now[wide] * np.exp(change.clip(lowest, highest)[wide] / now[wide])
+    np.copyto(parameters, problem.low, where=(change <= lowest) | (parameters < problem.low))
+    np.copyto(parameters, problem.high, where=(change >= highest) | (parameters > problem.high))
     return unknowns

@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from casadi_fim.estimation.likelihood.shooting import Point, Shooting
-from casadi_fim.estimation.recording import Recording
+from casadi_fim.estimation.likelihood.point import Point
+from casadi_fim.estimation.likelihood.shooting import Shooting
+from casadi_fim.estimation.recording import Recording, rearranged
 from casadi_fim.estimation.search.descent import Log
 from casadi_fim.estimation.search.trust_region import descend
 from casadi_fim.numerics.arrays import Array
@@ -33,4 +34,4 @@ def grow_horizon(single: Shooting, start: Array, log: Log, accuracy: float) -> P
 
 def _beginning(recording: Recording, fraction: float) -> Recording:
     count = int(np.ceil(fraction * len(recording.times)))
-    return Recording(recording.experiment.with_sample_times(recording.times[:count]), recording.measurements[:count])
+    return rearranged(recording, np.arange(count), np.arange(recording.measurements.shape[1]), recording.times[:count])

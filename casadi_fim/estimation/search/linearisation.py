@@ -6,7 +6,7 @@ order, therefore eliminates the states and leaves a small problem in the paramet
 
 import numpy as np
 
-from casadi_fim.estimation.likelihood.shooting import Point
+from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.numerics.arrays import Array, Mask, nonzero_sizes
 
 # Always damped this much, against each unknown's own influence, so that steps ignore what the data cannot tell apart.
@@ -24,7 +24,7 @@ class Linearisation:
         self.point, self.sizes, self._count = point, sizes, point.shooting.count
         self._blocks = [_triangle(block) for block in point.blocks]
         least = np.where(np.arange(len(sizes)) < self._count, _LEAST_DAMPING_OF_PARAMETERS, _LEAST_DAMPING_OF_STATES)
-        self._least = least * point.influences + NO_EFFECT * point.shooting.problem.magnitude / sizes
+        self._least = least * point.influences + NO_EFFECT * point.magnitude / sizes
         self._has_states = len(sizes) > self._count
         self._reduced: dict[float, tuple[Array, list[Array]]] = {}
         self._spectra: dict[tuple[float, bytes], tuple[Array, Array, Array]] = {}
@@ -48,9 +48,9 @@ class Linearisation:
 
     def _eliminate(self, dampers: Array) -> tuple[Array, list[Array]]:
         if not self._has_states:
-            return _triangle(np.concatenate(self._blocks)), []
+            return _triangle(np.concatenate([*self._blocks, self.point.parameter_rows])), []
         count, point = self._count, self.point
-        finished, pivots, carried = [], [], np.empty((0, 0))
+        finished, pivots, carried = [point.parameter_rows], [], np.empty((0, 0))
         for k, (segment, block) in enumerate(zip(point.shooting.segments, self._blocks, strict=True)):
             own, following = len(segment.unknown), len(point.gap_weights) * segment.continues
             # The gap's rows weigh the most, and Householder's method is most accurate with those on top.
@@ -82,6 +82,16 @@ class Linearisation:
             if own:
                 steps[segment.place] = -np.linalg.solve(rows[:, :own], rows[:, own:] @ np.vstack([following, changes]))
         return steps
+
+    def state_covariances(self) -> list[Array]:
+        """For each segment, that of its node's unknowns if the parameters were known, for rows of unit noise."""
+        covariances = [np.empty((0, 0))] * len(self._blocks)
+        for k, rows in reversed(list(enumerate(self.reduced()[1]))):
+            own = len(rows)
+            inverse, onward = np.linalg.inv(rows[:, :own]), rows[:, own : -self._count - 1]
+            inner = np.eye(own) + (onward @ covariances[k + 1] @ onward.T if onward.size else 0.0)
+            covariances[k] = inverse @ inner @ inverse.T
+        return covariances
 
     def step(self, damping: float, lowest: Array, highest: Array) -> Array:
         """Lowers the model plus damping * |step / sizes|^2, with the parameters' change between the two limits.
@@ -119,7 +129,9 @@ class Linearisation:
 
     def decrease(self, step: Array) -> float:
         """How much the model's sum of squares falls."""
-        point, count, segments, curvature = self.point, self._count, self.point.shooting.segments, 0.0
+        point, count, segments = self.point, self._count, self.point.shooting.segments
+        change = point.parameter_rows[:, :-1] @ step[:count]
+        curvature = change @ change
         for k, block in enumerate(self._blocks):
             local = np.concatenate([step[:count], step[segments[k].place]])
             change = block[:, :-1] @ local

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from casadi_fim.errors import IntegrationError
+from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.likelihood.problem import Problem
-from casadi_fim.estimation.likelihood.shooting import Point, Shooting
+from casadi_fim.estimation.likelihood.shooting import Shooting
 from casadi_fim.estimation.search.descent import Descent, Log
 from casadi_fim.estimation.search.nodes import follow_data, node_times
 from casadi_fim.estimation.search.trust_region import descend
@@ -33,11 +34,13 @@ GAPS_REMAIN = (
 def shoot_in_segments(single: Shooting, start: Array, log: Log, accuracy: float, to_beat: float) -> list[Descent]:
     """Candidates from the unknowns `start` of `single`: single shooting, and the segments if they had to stay.
 
-    Closing the gaps only raises the sum of squares, so there are none once that is above `to_beat`.
+    Closing the gaps only raises the objective, so there are none once that is above `to_beat`.
     """
     problem, log.stage = single.problem, "multiple shooting"
+    if problem.is_filtered:
+        return _before_the_filter(single, start, log, accuracy)
     shooting = Shooting(problem, [node_times(problem, index) for index in range(len(problem.recordings))])
-    if not shooting.has_gaps:
+    if not shooting.has_gaps or not problem.model.state_names:
         return []
     try:
         point = follow_data(shooting, single, start, accuracy)
@@ -46,15 +49,15 @@ def shoot_in_segments(single: Shooting, start: Array, log: Log, accuracy: float,
     for tightness in _TIGHTNESSES:
         for _ in range(_ROUNDS):  # The gaps' scales change as the parameters improve.
             shooting.gap_weights = tightness * gap_scales(point)
-            point = Point(shooting, point.unknowns, point.samples, point.accuracy)
+            point = Point(shooting, point.unknowns, point.forecasts, point.accuracy)
             descent = descend(point, log, _LOOSE_TOLERANCE, _ITERATIONS_PER_ROUND)
             point = descent.point
             if descent.converged:
                 break
-        if point.squares > to_beat:
+        if point.objective > to_beat:
             return []
         whole = single.attempt(single.unknowns(point.parameters, point.initial_states()), accuracy)
-        if can_join := whole is not None and whole.squares < 3 * point.squares:
+        if can_join := whole is not None and whole.objective < point.objective + 2 * point.squares:
             break
         if tightness > 10:  # The gaps' weight magnifies the integration's error.
             point = shooting.attempt(point.unknowns, accuracy / tightness) or point
@@ -63,10 +66,18 @@ def shoot_in_segments(single: Shooting, start: Array, log: Log, accuracy: float,
     return joined if can_join else [*joined, with_gaps_judged(descent)]
 
 
+def _before_the_filter(single: Shooting, start: Array, log: Log, accuracy: float) -> list[Descent]:
+    """A filter cannot be cut into segments, so they only find it a start, as if the noise were white."""
+    found = shoot_in_segments(Shooting(single.problem.as_if_white()), start, log, accuracy, np.inf)
+    points = (single.attempt(single.unknowns(d.point.parameters, d.point.initial_states()), accuracy) for d in found)
+    log.stage = "joined segments"
+    return [descend(point, log, _LOOSE_TOLERANCE, _ROUNDS * _ITERATIONS_PER_ROUND) for point in points if point]
+
+
 def with_gaps_judged(descent: Descent) -> Descent:
     point = descent.point
-    allowed = _CLOSED * point.squares + (1e-6 * point.shooting.problem.magnitude) ** 2
-    return descent if point.squares - point.misfit <= allowed else Descent(point, GAPS_REMAIN)
+    allowed = _CLOSED * point.squares + (1e-6 * point.magnitude) ** 2
+    return descent if point.gap_squares <= allowed else Descent(point, GAPS_REMAIN)
 
 
 def point_at(problem: Problem, parameters: Array, nodes: Sequence[Array], accuracy: float = TIGHT_TOLERANCE) -> Point:
@@ -76,7 +87,7 @@ def point_at(problem: Problem, parameters: Array, nodes: Sequence[Array], accura
     point = shooting.evaluate(unknowns, accuracy)
     if shooting.has_gaps:
         shooting.gap_weights = _TIGHTNESSES[-1] * gap_scales(point)
-    return Point(shooting, unknowns, point.samples, accuracy)
+    return Point(shooting, unknowns, point.forecasts, accuracy)
 
 
 def gap_scales(point: Point) -> Array:
@@ -84,6 +95,6 @@ def gap_scales(point: Point) -> Array:
     shooting = point.shooting
     nodes = [segment for segment in shooting.segments if segment.span[0] > 0]
     influence = np.median([point.influences[segment.place] for segment in nodes], axis=0)
-    signal = np.sqrt(shooting.problem.variation / len(shooting.segments)) or 1.0
+    signal = np.sqrt(point.variation / len(shooting.segments)) or 1.0
     # A state that the outputs hardly show still has to be continuous.
     return np.maximum(influence, 0.03 * signal / nonzero_sizes(point.state_sizes))

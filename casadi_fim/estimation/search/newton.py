@@ -7,7 +7,8 @@ so that it does not depend on units.
 
 import numpy as np
 
-from casadi_fim.estimation.likelihood.shooting import Point
+from casadi_fim.estimation.likelihood.losses import terms_of
+from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.search.descent import (
     CONVERGED,
     Descent,
@@ -16,6 +17,7 @@ from casadi_fim.estimation.search.descent import (
     natural_sizes,
     negligible_decrease,
     resolution,
+    room,
     stalled,
 )
 from casadi_fim.estimation.search.linearisation import Linearisation
@@ -27,11 +29,10 @@ _MOST_HALVINGS = 40
 
 def descend_by_line_search(point: Point, log: Log, tolerance: float) -> Descent:
     """Takes Newton steps where `point` has second derivatives and its Hessian is positive definite."""
-    problem = point.shooting.problem
     log.begin(point)
     while True:
         model = Linearisation(point, natural_sizes(point))
-        promised = model.decrease(model.step(0.0, problem.low - point.parameters, problem.high - point.parameters))
+        promised = model.decrease(model.step(0.0, *room(point)))
         if promised <= negligible_decrease(point, tolerance):
             return Descent(point, CONVERGED)
         if not log.remaining:
@@ -46,14 +47,19 @@ def descend_by_line_search(point: Point, log: Log, tolerance: float) -> Descent:
 
 
 def hessian(point: Point) -> Array:
-    """That of half the sum of squares, for single shooting with second derivatives."""
-    count, total = point.shooting.count, np.zeros((point.shooting.size,) * 2)
-    for segment, samples, block in zip(point.shooting.segments, point.samples, point.blocks, strict=True):
-        pull = np.einsum("sij,si->sj", segment.weights, block[:, -1].reshape(samples.outputs.shape))
-        curvature = np.einsum("sj,sjab->ab", pull, np.asarray(samples.hessian))
-        places = np.r_[:count, segment.place]
-        total[np.ix_(places, places)] += block[:, :-1].T @ block[:, :-1]
-        total[np.ix_(places, places)] += segment.columns(segment.columns(curvature, count).T, count)
+    """That of half the objective, for single shooting with second derivatives.
+
+    It is exact for least squares. A noise that varies, and a filter, contribute their expected curvature.
+    """
+    problem, count, total = point.shooting.problem, point.shooting.count, np.zeros((point.shooting.size,) * 2)
+    pulls = terms_of(problem.loss, point.errors, problem.censored).pull / point.scales
+    total[:count, :count] = point.parameter_rows[:, :-1].T @ point.parameter_rows[:, :-1]
+    for segment, forecast, block in zip(point.shooting.segments, point.forecasts, point.blocks, strict=True):
+        places = np.ix_(*[np.r_[:count, segment.place]] * 2)
+        total[places] += block[:, :-1].T @ block[:, :-1]
+        if forecast.curvatures is not None:
+            curvature = np.einsum("sj,sjab->ab", pulls[segment.rows], forecast.curvatures)
+            total[places] += segment.columns(segment.columns(curvature, count).T, count)
     return total
 
 
@@ -67,7 +73,7 @@ def _directions(model: Linearisation) -> list[tuple[str, Array]]:
     slope = gradient @ steepest
     curvature = -2 * slope - model.decrease(steepest)
     directions = [("gradient", steepest * -slope / curvature)] if curvature > 0 else []
-    if point.samples[0].hessian is not None and moving.any():
+    if point.shooting.order == 2 and moving.any():
         balanced = (hessian(point) / np.outer(scale, scale))[np.ix_(moving, moving)]
         if np.linalg.eigvalsh(balanced)[0] > 1e-12:
             newton = np.zeros_like(gradient)
@@ -84,7 +90,7 @@ def _armijo(point: Point, direction: Array, sizes: Array, is_newton: bool) -> Po
         unknowns = moved(point, step)
         slope = 2 * point.gradient @ (unknowns - point.unknowns)
         trial = point.shooting.attempt(unknowns, point.accuracy) if slope < 0 else None
-        if trial is not None and trial.squares < point.squares + _SUFFICIENT_DECREASE * slope + slack:
+        if trial is not None and trial.objective < point.objective + _SUFFICIENT_DECREASE * slope + slack:
             return trial
         step, slack = step / 2, 0.0
     return None

@@ -5,21 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from casadi_fim.dynamics.identifiability import Identifiability
-from casadi_fim.estimation.likelihood.shooting import Point
+from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.search.descent import Descent, integration_error, natural_sizes
 from casadi_fim.estimation.search.linearisation import Linearisation
 from casadi_fim.numerics.arrays import Array, Mask
 
-_SIGNIFICANT = 3.1  # Standard deviations: one false alarm in a thousand.
+SIGNIFICANT = 3.1  # Standard deviations: one false alarm in a thousand.
 _WORTH_A_SEARCH = 4.5
 _MOST_LAGS = 5
 _FEWEST_TO_JUDGE = 30
 
 
-def exceeds_chance(squares: float, freedom: float, deviations: float = _SIGNIFICANT) -> bool:
-    """Whether a chi-square value is significant, by Wilson and Hilferty's approximation."""
+def chi_square_deviations(squares: float, freedom: float) -> float:
+    """A chi-square value as the normal one that is as rare, by Wilson and Hilferty's approximation."""
     spread = 2 / (9 * freedom)
-    return bool(np.cbrt(squares / freedom) > 1 - spread + deviations * np.sqrt(spread))
+    return float((np.cbrt(squares / freedom) - 1 + spread) / np.sqrt(spread))
 
 
 def series_of(tables: Sequence[Array], output: int) -> list[Array]:
@@ -33,8 +33,8 @@ def autocorrelations(series: Sequence[Array], lags: int) -> Array:
     return np.array([joined[lag:] @ joined[:-lag] for lag in range(1, lags + 1)]) / (joined @ joined or 1.0)
 
 
-def are_correlated(residuals: Sequence[Array]) -> bool:
-    """Ljung and Box's test, on all the outputs together."""
+def correlation(residuals: Sequence[Array]) -> float:
+    """The evidence of Ljung and Box's test on all the outputs together, in standard deviations."""
     statistic, freedom = 0.0, 0
     for output in range(residuals[0].shape[1]):
         series = series_of(residuals, output)
@@ -44,7 +44,7 @@ def are_correlated(residuals: Sequence[Array]) -> bool:
                 count * (count + 2) * (autocorrelations(series, lags) ** 2 / (count - 1 - np.arange(lags))).sum()
             )
             freedom += lags
-    return freedom > 0 and exceeds_chance(statistic, freedom)
+    return chi_square_deviations(statistic, freedom) if freedom else 0.0
 
 
 def is_convincing(descent: Descent, found_twice: bool = False) -> bool:
@@ -52,7 +52,7 @@ def is_convincing(descent: Descent, found_twice: bool = False) -> bool:
     point, problem = descent.point, descent.point.shooting.problem
     if not descent.converged:
         return False
-    noise_fits = problem.noise_is_known and not exceeds_chance(point.squares, problem.redundancy, _WORTH_A_SEARCH)
+    noise_fits = problem.noise_is_known and chi_square_deviations(point.squares, problem.redundancy) < _WORTH_A_SEARCH
     idle, vague = _undetermined(point)
     values, guess = np.abs(point.parameters), np.abs(problem.guess)
     # A parameter that has run far from its guess and is now undetermined has most likely strayed onto a plateau.
@@ -62,15 +62,15 @@ def is_convincing(descent: Descent, found_twice: bool = False) -> bool:
         return True
     if idle.any() or (vague.any() and not found_twice):
         return False
-    unexplained = point.squares / problem.variation if problem.variation else np.inf
+    unexplained = point.squares / point.variation if point.variation else np.inf
     if found_twice and unexplained < (0.01 if vague.any() else 0.5):
         return True
-    if unexplained < 0.01 and ((values <= 3 * guess) & (guess <= 3 * values) | (guess == 0)).all():
+    if unexplained < 0.01 and ((values <= 3 * guess) & (guess <= 3 * values) | (guess == 0) | problem.of_noise).all():
         return True
     # Residuals that pass for noise say the more, the more of them there are.
     allowed = 0.5 if problem.redundancy >= _FEWEST_TO_JUDGE else 0.03
     is_exact = point.squares < (100 * integration_error(point)) ** 2
-    return is_exact or (unexplained < allowed and not are_correlated(point.weighted_residuals()))
+    return is_exact or (unexplained < allowed and correlation(point.weighted_residuals()) < SIGNIFICANT)
 
 
 def is_on_plateau(point: Point) -> bool:
@@ -81,7 +81,7 @@ def _undetermined(point: Point) -> tuple[Mask, Mask]:
     """The parameters that hardly affect the outputs, and those whose standard error exceeds their value."""
     problem, count = point.shooting.problem, point.shooting.count
     sizes, noise = natural_sizes(point), np.sqrt(point.squares / problem.redundancy) + integration_error(point)
-    inside = (point.parameters > problem.low) & (point.parameters < problem.high)
+    inside = (point.parameters > problem.low) & (point.parameters < problem.high) & ~problem.of_noise
     rows = Linearisation(point, sizes).reduced()[0][:, :-1] * problem.free
     errors = noise * np.sqrt(np.diag(Identifiability(rows.T @ rows).covariance()))
     return inside & ((point.influences * sizes)[:count] < 1e-3 * noise), inside & (errors > np.abs(point.parameters))

@@ -4,8 +4,9 @@ import heapq
 
 import numpy as np
 
+from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.likelihood.problem import Problem
-from casadi_fim.estimation.likelihood.shooting import Point, Shooting
+from casadi_fim.estimation.likelihood.shooting import Shooting
 from casadi_fim.numerics.arrays import Array
 
 _FACTORS = 10.0 ** np.array([0.5, 1, 2, 3, 4, 6, 9])
@@ -38,14 +39,14 @@ def rescaled_starts(single: Shooting, start: Array, accuracy: float) -> list[Poi
     first = best = single.attempt(start, accuracy)
     for which in [problem.free, *np.eye(single.count, dtype=bool)[problem.free]]:
         centre = start[: single.count] if best is None else best.parameters
-        tolerable = np.inf if best is None else 2 * best.squares
+        tolerable = np.inf if best is None else best.objective + best.squares
         for factors in (1 / _FACTORS, _FACTORS):
             for factor in factors:
                 rescaled = np.where(which, np.where(centre == 0, 1.0, centre) * factor, centre)
                 trial = _attempt(single, rescaled, start, accuracy)
-                if trial is not None and (best is None or trial.squares < 0.999 * best.squares):
+                if trial is not None and (best is None or trial.objective < best.objective - 1e-3 * best.squares):
                     best = trial
-                elif best is not None and (trial is None or trial.squares > tolerable):
+                elif best is not None and (trial is None or trial.objective > tolerable):
                     break
     return [] if best is None or best is first else [best]
 
@@ -54,7 +55,7 @@ def scattered_starts(single: Shooting, start: Array, accuracy: float) -> list[Po
     """The best few of a fixed scatter around the guess."""
     scatter = random_starts(single.problem, _SCATTERED, np.random.default_rng(0))
     points = filter(None, (_attempt(single, parameters, start, accuracy) for parameters in scatter))
-    return heapq.nsmallest(_KEPT, points, key=lambda point: point.squares)
+    return heapq.nsmallest(_KEPT, points, key=lambda point: point.objective)
 
 
 def _attempt(single: Shooting, parameters: Array, start: Array, accuracy: float) -> Point | None:

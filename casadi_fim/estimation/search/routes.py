@@ -2,12 +2,14 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
 from casadi_fim.errors import FimError, IntegrationError
+from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.likelihood.problem import Problem
-from casadi_fim.estimation.likelihood.shooting import Point, Shooting
+from casadi_fim.estimation.likelihood.shooting import Shooting
 from casadi_fim.estimation.search.descent import Descent, Log, integration_error, moved, resolution
 from casadi_fim.estimation.search.horizon import grow_horizon
 from casadi_fim.estimation.search.multiple_shooting import shoot_in_segments, with_gaps_judged
@@ -18,7 +20,8 @@ from casadi_fim.estimation.search.trust_region import descend
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 
-METHODS = ("auto", "single_shooting", "multiple_shooting", "newton", "gradient")
+Method: TypeAlias = Literal["auto", "single_shooting", "multiple_shooting", "newton", "gradient"]
+METHODS = get_args(Method)
 MAX_ITERATIONS = 2000
 
 # Minima are found with a cheap integration, and only the best one is refined.
@@ -34,13 +37,15 @@ def checked_method(method: str) -> str:
     return method
 
 
-def search(problem: Problem, method: str, log: Log, tolerance: float) -> Descent:
-    """Raises IntegrationError if the model could be integrated nowhere."""
+def search(problem: Problem, method: str, log: Log, tolerance: float, start: Array | None = None) -> Descent:
+    """From the unknowns `start`, or the guess. Raises IntegrationError if the model could be integrated nowhere."""
     single = Shooting(problem, order=2 if method == "newton" else 1)
+    start = single.unknowns(problem.guess) if start is None else start
+    log.whole = single
     if method in ("newton", "gradient"):
         log.stage = method
-        return descend_by_line_search(single.evaluate(single.unknowns(problem.guess), TIGHT_TOLERANCE), log, tolerance)
-    return refine(_Search(single, log).run(method), log, tolerance)
+        return descend_by_line_search(single.evaluate(start, TIGHT_TOLERANCE), log, tolerance)
+    return refine(Search(single, start, log).run(method), log, tolerance)
 
 
 def refine(rough: Descent, log: Log, tolerance: float) -> Descent:
@@ -53,7 +58,7 @@ def refine(rough: Descent, log: Log, tolerance: float) -> Descent:
         ahead = None
         if rough.last_step is not None and log.remaining:
             ahead = point.shooting.attempt(moved(point, rough.last_step), TIGHT_TOLERANCE)
-        if ahead is not None and ahead.squares < point.squares + resolution(point):
+        if ahead is not None and ahead.objective < point.objective + resolution(point):
             log.add(point := ahead)
         else:
             point = point.shooting.evaluate(point.unknowns, TIGHT_TOLERANCE)
@@ -63,22 +68,27 @@ def refine(rough: Descent, log: Log, tolerance: float) -> Descent:
 def is_better(candidate: Descent, best: Descent) -> bool:
     """Clearly lower, or as low and converged. A tie goes to the earlier one, which is nearer the user's guess."""
     margin = 0.1 * best.point.squares / best.point.shooting.problem.redundancy
+    allowance = 0.01 * best.point.squares
     if candidate.converged and not best.converged:
-        return candidate.point.squares < best.point.squares * 1.01 + margin
-    return candidate.point.squares < best.point.squares * (0.99 if best.converged > candidate.converged else 1) - margin
+        return candidate.point.objective < best.point.objective + allowance + margin
+    return (
+        candidate.point.objective < best.point.objective - allowance * (best.converged > candidate.converged) - margin
+    )
 
 
-class _Search:
+class Search:
     """Tries ever more laborious routes to a minimum, until one is convincing."""
 
-    def __init__(self, single: Shooting, log: Log) -> None:
-        self._single, self._log, self._start = single, log, single.unknowns(single.problem.guess)
+    def __init__(self, single: Shooting, start: Array, log: Log) -> None:
+        self._single, self._log, self._start = single, log, start
         self._best: Descent | None = None
         self._other_starts: list[Array] = []
         self._failure = ""
 
     def run(self, method: str) -> Descent:
         for candidate in self._candidates(method):
+            if candidate.converged and self._single is self._log.whole:
+                self._log.consider(candidate.point)
             if self._best is None or is_better(candidate, self._best):
                 self._best, done = candidate, is_convincing(candidate)
             else:
@@ -90,7 +100,8 @@ class _Search:
             if done or not self._log.remaining:
                 break
         if self._best is None:
-            values = np.array2string(self._single.problem.guess, precision=6, separator=", ")
+            problem = self._single.problem
+            values = np.array2string(problem.guess[: problem.shown], precision=6, separator=", ")
             raise IntegrationError(f"The fit cannot start from the guess {values}. {self._failure}")
         return self._best
 
@@ -124,7 +135,7 @@ class _Search:
                 yield self._descend(point, stage)
 
     def _in_segments(self, start: Array) -> list[Descent]:
-        to_beat = np.inf if self._best is None else 1.01 * self._best.point.squares
+        to_beat = np.inf if self._best is None else self._best.point.objective + 0.01 * self._best.point.squares
         return shoot_in_segments(self._single, start, self._log, ROUGH_ACCURACY, to_beat)
 
     def _descend(self, point: Point, stage: str) -> Descent:

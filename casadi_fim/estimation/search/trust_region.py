@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from casadi_fim.estimation.likelihood.shooting import Point
+from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.search.acceleration import Acceleration
 from casadi_fim.estimation.search.descent import (
     CONVERGED,
@@ -12,6 +12,7 @@ from casadi_fim.estimation.search.descent import (
     natural_sizes,
     negligible_decrease,
     resolution,
+    room,
     stalled,
 )
 from casadi_fim.estimation.search.linearisation import Linearisation
@@ -37,7 +38,7 @@ def descend(point: Point, log: Log, tolerance: float, most_iterations: int | Non
     iterations = log.remaining if most_iterations is None else min(log.remaining, most_iterations)
     for iteration in range(iterations + 1):
         model, blur, now = Linearisation(point, natural_sizes(point)), resolution(point), point.parameters
-        lowest, highest = problem.low - now, problem.high - now
+        lowest, highest = room(point)
         full_step = model.step(0.0, lowest, highest)
         promised = model.decrease(full_step)
         lost = promised < blur and (tolerance >= _COARSE or promised > 0.8 * promised_before)
@@ -45,7 +46,7 @@ def descend(point: Point, log: Log, tolerance: float, most_iterations: int | Non
             return Descent(point, CONVERGED, full_step if _length(model, full_step) < 0.1 else None)
         if iteration == iterations:
             break
-        guard = -_MOST_SHRINKAGE * now
+        guard = -np.where(problem.logarithmic, _LARGEST_RADIUS, _MOST_SHRINKAGE) * now
         lowest = np.where((now > 0) & (held_back < _PATIENCE), np.maximum(lowest, guard), lowest)
         highest = np.where((now < 0) & (held_back < _PATIENCE), np.minimum(highest, guard), highest)
         if ((full_step[:count] < lowest) | (full_step[:count] > highest)).any():
@@ -69,7 +70,9 @@ def descend(point: Point, log: Log, tolerance: float, most_iterations: int | Non
                 return stalled(point, promised)
             trial = point.shooting.attempt(moved(point, step), point.accuracy)
             # With `blur` added, steps too small to judge pass, which carries a parameter across a plateau.
-            agreement = -1.0 if trial is None else (point.squares - trial.squares + blur) / (max(expected, 0) + blur)
+            agreement = (
+                -1.0 if trial is None else (point.objective - trial.objective + blur) / (max(expected, 0) + blur)
+            )
             radius = _next_radius(radius, _length(model, step), agreement)
             if trial is not None and agreement > 1e-3:
                 break
@@ -89,7 +92,7 @@ def _shortcut(model: Linearisation, step: Array | None, radius: float, lowest: A
     ):
         return None
     trial = point.shooting.attempt(moved(point, step), point.accuracy)
-    return trial if trial is not None and trial.squares < point.squares + resolution(point) else None
+    return trial if trial is not None and trial.objective < point.objective + resolution(point) else None
 
 
 def _length(model: Linearisation, step: Array) -> float:

@@ -10,9 +10,10 @@ from casadi_fim.dynamics.formula import Formula, Given
 from casadi_fim.dynamics.free import Free
 from casadi_fim.dynamics.steady import Steady
 from casadi_fim.estimation.recording import Recording
-from casadi_fim.files.stored.curves import read_curve, write_curve
+from casadi_fim.files.stored.curves import read_curve, read_labels, write_curve, write_labels
 from casadi_fim.files.stored.field import Field, fields_of
 from casadi_fim.files.stored.formula import read_values, write_values
+from casadi_fim.numerics.labels import labels_of, named
 
 
 def write_experiment(experiment: Experiment) -> dict[str, Any]:
@@ -108,8 +109,19 @@ def _read_marks(field: Field, count: int) -> dict[int, Free]:
 
 
 def write_recording(recording: Recording) -> dict[str, Any]:
-    return {"experiment": write_experiment(recording.experiment), "measurements": recording.measurements}
+    labels = labels_of(recording.measurements)
+    return {
+        "experiment": write_experiment(recording.experiment),
+        **fields_of(recording, "measurements deviations detection_limit"),
+        "labels": labels and write_labels(labels),
+    }
 
 
 def read_recording(field: Field, outputs: int | None = None) -> Recording:
-    return Recording(read_experiment(field["experiment"]), field["measurements"].array(None, outputs, gaps=True))
+    values = field["measurements"].array(None, outputs, gaps=True)
+    labels = field.since(2, "labels").unless_null(lambda given: read_labels(given, values.shape[1]))
+    tables = {
+        name: field.since(2, name).unless_null(lambda table: table.array(*values.shape, gaps=True))
+        for name in ("deviations", "detection_limit")
+    }
+    return Recording(read_experiment(field["experiment"]), named(values, labels), **tables)

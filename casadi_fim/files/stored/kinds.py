@@ -8,6 +8,7 @@ from casadi_fim.dynamics.experiment import Experiment
 from casadi_fim.dynamics.model import Model
 from casadi_fim.estimation.fit import Fit
 from casadi_fim.estimation.recording import Recording
+from casadi_fim.estimation.trials import MonteCarlo
 from casadi_fim.experiment_design.result import Design
 from casadi_fim.files.stored import experiments, fits, solutions
 from casadi_fim.files.stored.field import Field
@@ -23,6 +24,7 @@ KINDS = {
     "experiment": Kind(Experiment, experiments.write_experiment, lambda field, _: experiments.read_experiment(field)),
     "recording": Kind(Recording, experiments.write_recording, lambda field, _: experiments.read_recording(field)),
     "fit": Kind(Fit, fits.write_fit, fits.read_fit),
+    "monte_carlo": Kind(MonteCarlo, fits.write_trials, fits.read_trials),
     "design": Kind(Design, solutions.write_design, solutions.read_design),  # Before the Solution that it also is.
     "solution": Kind(Solution, solutions.write_solution, solutions.read_solution),
 }

@@ -1,8 +1,8 @@
-"""The covariance of a least-squares estimate when the noise is not independent from sample to sample.
+"""Noise that is correlated over a few samples, taken back to the independent innovations that cause it.
 
 The estimate's error is sum_t gain_t' e_t for the noise e. Each output's noise is modelled as an autoregression,
-e = h * w, whose white innovations w may be correlated between outputs. The error is then
-sum_t (h reversed * gain)_t' w_t, and its covariance follows.
+e = h * w, whose white innovations w may be correlated between outputs.
+The error is then sum_t (h reversed * gain)_t' w_t.
 
 A fit absorbs the very part of the noise that moves the estimate, so its residuals understate it. At each frequency they
 lack the fraction that is the fit's leverage there. The autoregression is fitted with that part put back, by iteration.
@@ -19,7 +19,6 @@ from casadi_fim.numerics.arrays import Array, nonzero_sizes
 _HIGHEST_ORDER = 12
 _SAMPLES_PER_COEFFICIENT = 10
 _RESTORATIONS = 6
-_LEAST_FREEDOM = 3.0
 
 
 @dataclass(frozen=True)
@@ -35,13 +34,21 @@ class Autoregression:
         return np.sqrt(self.variance) / np.fft.rfft(self.polynomial, length)
 
 
-def robust_covariance(
-    residuals: Sequence[Array], gains: Sequence[Array], bases: Sequence[Array]
-) -> tuple[Array, float]:
-    """The covariance, and its degrees of freedom for Student's t.
+@dataclass(frozen=True)
+class Whitened:
+    """The error is the sum of `gains` times `innovations`, which have a row for each sample of each recording."""
 
-    Each argument has an entry for each recording: residuals as (samples, outputs) with NaN in the gaps; gains as
-    (samples, outputs, parameters); and likewise its rows of an orthonormal basis of the changes that the fit can make.
+    innovations: Array  # (samples, outputs): of unit variance, and NaN where there is none.
+    gains: Array  # (samples, outputs, errors)
+    covariance: Array  # Of the error, if the innovations' variance is the same throughout.
+    freedom: float  # Of that covariance.
+    has_memory: bool
+
+
+def whiten(residuals: Sequence[Array], gains: Sequence[Array], bases: Sequence[Array], root: Array) -> Whitened:
+    """Each argument has an entry for each recording: residuals as (samples, outputs) with NaN in the gaps; gains as
+    (samples, outputs, errors); and likewise its rows of an orthonormal basis of the changes that the fit can make.
+    `root` turns the errors into those of the parameters.
     """
     outputs, count = gains[0].shape[1:]
     seen = [np.isfinite(table) for table in residuals]
@@ -49,13 +56,14 @@ def robust_covariance(
         _fit_noise(series_of(residuals, j), [basis[mask[:, j], j] for basis, mask in zip(bases, seen, strict=True)])
         for j in range(outputs)
     ]
-    innovations, filtered = [], []
+    has_memory = any(len(noise.polynomial) > 1 for noise in noises)
+    innovations, filtered, earlier = [], [], []
     for table, gain, mask in zip(residuals, gains, seen, strict=True):
         # The rows past the samples stand for the innovations before the first one.
-        samples, length = len(table), _fft_length(len(table))
-        white, spread = np.zeros(table.shape), np.zeros((length, outputs, count))
+        samples, length = len(table), _fft_length(len(table)) if has_memory else len(table)
+        white, spread = np.full(table.shape, np.nan), np.zeros((length, outputs, count))
         for j, noise in enumerate(noises):
-            if not len(rows := np.flatnonzero(mask[:, j])):
+            if not len(rows := np.flatnonzero(mask[:, j])) or not noise.variance:
                 continue
             if order := len(noise.polynomial) - 1:
                 spectrum = np.fft.rfft(gain[rows, j], length, axis=0) * noise.response(length).conj()[:, None]
@@ -63,19 +71,22 @@ def robust_covariance(
                 spread[rows, j], spread[samples:, j] = whole[: len(rows)], whole[samples:]
             else:
                 spread[rows, j] = gain[rows, j] * np.sqrt(noise.variance)
-            white[rows[order:], j] = np.convolve(table[rows, j], noise.polynomial)[order : len(rows)]
+            values = np.convolve(table[rows, j], noise.polynomial)[order : len(rows)]
+            white[rows[order:], j] = values / np.sqrt(noise.variance)
         innovations.append(white)
-        filtered.append(spread)
-    white, spread = np.concatenate(innovations), np.concatenate(filtered)
-    white /= nonzero_sizes(np.linalg.norm(white, axis=0))
-    correlation = white.T @ white
+        filtered.append(spread[:samples])
+        earlier.append(spread[samples:])
+    white, spread = np.concatenate(innovations), np.concatenate(filtered + earlier)
+    unit = np.where(np.isnan(white), 0.0, white)
+    unit /= nonzero_sizes(np.linalg.norm(unit, axis=0))
+    correlation = unit.T @ unit
     np.fill_diagonal(correlation, 1.0)
     covariance = spread.reshape(-1, count).T @ (correlation @ spread).reshape(-1, count)
     # Satterthwaite's rule, for the parameter that it treats worst.
-    shares = np.einsum("sjp,sjp->jp", spread, spread)
+    shares = ((spread @ root.T) ** 2).sum(axis=0)
     shares /= nonzero_sizes(shares.sum(axis=0))
     doubt = (np.array([1 / noise.freedom for noise in noises]) @ shares**2).max()
-    return (covariance + covariance.T) / 2, max(_LEAST_FREEDOM, 1 / doubt if doubt else 0.0)
+    return Whitened(white, spread[: len(white)], covariance, 1 / doubt if doubt else np.inf, has_memory)
 
 
 def _fft_length(samples: int) -> int:

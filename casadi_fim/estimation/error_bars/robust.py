@@ -1,0 +1,153 @@
+"""Error bars that take the noise from the residuals, whatever the likelihood assumed.
+
+They begin as those of an autoregression, which is white noise where no correlation shows. Each sign of something worse
+then widens them: a size that varies, noise that lasts, and recordings that disagree with each other.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casadi_fim.estimation.error_bars.autoregression import Whitened, whiten
+from casadi_fim.estimation.error_bars.patterns import disagreement, slowness, unevenness
+from casadi_fim.estimation.error_bars.slow_noise import slow_noise
+from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
+from casadi_fim.estimation.search.descent import integration_error
+from casadi_fim.estimation.search.plausibility import SIGNIFICANT, chi_square_deviations, correlation
+from casadi_fim.numerics.arrays import Array, Indices, nonzero_sizes
+
+# Evidence, in standard deviations. Error bars heed less of it than a warning does: a false alarm only widens them.
+_HINT, _SIGN = 1.5, 2.5
+_LEAST_FREEDOM = 3.0
+_MANY_VALUES = 30  # With fewer, a variance for each value is too noisy to use without a hint of unevenness.
+_LONG_RECORD = 100  # In independent stretches: then an autoregression is well determined, and its check is sharp.
+
+
+@dataclass(frozen=True)
+class Robust:
+    """`inner` is the covariance of the errors that `Uncertainty.root` takes. The rest says what the residuals show."""
+
+    inner: Array
+    freedom: float
+    correlated: bool = False
+    uneven: bool = False
+    causes: tuple[tuple[str, str], ...] = ()  # As in `SlowNoise`.
+    recordings_disagree: bool = False
+
+
+def robust_errors(uncertainty: Uncertainty) -> Robust:
+    point, count = uncertainty.point, uncertainty.root.shape[1]
+    problem, outputs = point.shooting.problem, len(point.scales)
+    if uncertainty.freedom < 1:
+        return Robust(np.full((max(count, 1),) * 2, np.inf), 1.0)
+    is_exact = point.misfit <= (100 * integration_error(point)) ** 2
+    shown = np.flatnonzero(problem.free) < problem.shown
+    if not (root := uncertainty.root[shown]).any():
+        correlated = not is_exact and correlation(point.weighted_residuals()) > SIGNIFICANT
+        return Robust(uncertainty.variance * np.eye(count), uncertainty.freedom, correlated)
+
+    # A value under a detection limit has no residual. Like a prior, it keeps the share that the likelihood gives it.
+    counted = point.split(np.tile(problem.seen & ~problem.censored, point.channels // outputs))
+    columns = point.by_recording([block[:, -1] for block in point.blocks])
+    residuals = [np.where(mask, part.reshape(mask.shape), np.nan) for mask, part in zip(counted, columns, strict=True)]
+    slopes = [_table(part, mask) for part, mask in zip(uncertainty.slopes(), counted, strict=True)]
+    # A record in many segments is long enough for its initial state's leverage not to matter.
+    owns = [
+        _table(basis if len(basis) == mask.size else np.empty((mask.size, 0)), mask)
+        for basis, mask in zip(uncertainty.state_bases, counted, strict=True)
+    ]
+    bases = [np.dstack(pair) for pair in zip(slopes, owns, strict=True)]
+    whitened, joined = whiten(residuals, slopes, bases, root), np.concatenate(slopes)
+    leverages = np.concatenate([(basis**2).sum(axis=2) for basis in bases])
+    levels = np.concatenate([forecast.outputs for forecast in point.forecasts])
+    uneven = 0.0 if is_exact else unevenness(whitened.innovations, levels)
+    robust = _independent(whitened, leverages, root, uneven, uncertainty.freedom)
+    robust = replace(robust, inner=robust.inner + _rest(joined, uncertainty.variance))
+    if is_exact:
+        return robust
+
+    scores = np.einsum("sj,sjp->sp", np.nan_to_num(whitened.innovations), whitened.gains)
+    starts = np.cumsum([0, *map(len, residuals[:-1])])
+    memory = correlation([table[:, :outputs] for table in residuals])
+    slow = max(slowness(scores), disagreement(scores, starts) if len(starts) > 2 else 0.0)
+    is_short = whitened.has_memory and whitened.freedom > _LONG_RECORD
+    robust = replace(robust, correlated=memory > SIGNIFICANT)
+    if slow < _SIGN and (memory < _SIGN or is_short):
+        return robust
+    values, joined = np.nan_to_num(np.concatenate(residuals)[:, :outputs]), joined[:, :outputs]
+    envelope = _envelope(whitened.innovations[:, :outputs]) if uneven > _SIGN else None
+    if found := slow_noise(point, values, joined, [own[:, :outputs] for own in owns], root, envelope):
+        rest = _rest(joined, uncertainty.variance)
+        for covariance in found.covariances:
+            robust = replace(robust, inner=_widest(covariance + rest, robust.inner))
+        causes = found.causes if max(slow, memory) > SIGNIFICANT else ()
+        robust = replace(robust, freedom=max(min(found.freedom, uncertainty.freedom), _LEAST_FREEDOM), causes=causes)
+    return _between_recordings(robust, values, joined, starts, root) if len(starts) > 2 else robust
+
+
+def _table(rows: Array, counted: Array) -> Array:
+    return rows.reshape(*counted.shape, rows.shape[1]) * counted[:, :, None]
+
+
+def _rest(slopes: Array, variance: float) -> Array:
+    """The covariance that is due to rows other than these."""
+    rows = slopes.reshape(-1, slopes.shape[2])
+    values, vectors = np.linalg.eigh(np.eye(rows.shape[1]) - rows.T @ rows)
+    return variance * (vectors * np.where(values > 1e-4, values, 0.0)) @ vectors.T
+
+
+def _independent(whitened: Whitened, leverages: Array, root: Array, uneven: float, freedom: int) -> Robust:
+    """Lets each innovation have its own variance: MacKinnon and White's sandwich estimators HC2 and HC3."""
+    robust = Robust(whitened.covariance, max(whitened.freedom, _LEAST_FREEDOM), uneven=uneven > SIGNIFICANT)
+    if uneven < _HINT and freedom < _MANY_VALUES:
+        return robust
+    restored = np.nan_to_num(whitened.innovations) / np.maximum(1 - leverages, 0.1) ** (1.0 if uneven > _HINT else 0.5)
+    scores = np.einsum("sj,sjp->sp", restored, whitened.gains)
+    sandwich = scores.T @ scores
+    if uneven < _SIGN or whitened.has_memory:
+        sandwich = _widest(sandwich, whitened.covariance)
+    if uneven < _HINT:
+        return replace(robust, inner=sandwich)
+    parts = (scores @ root.T) ** 2
+    doubt = ((parts / nonzero_sizes(parts.sum(axis=0))) ** 2).sum(axis=0).max() / 3
+    return replace(robust, inner=sandwich, freedom=max(min(1 / max(doubt, 1e-300), robust.freedom), _LEAST_FREEDOM))
+
+
+def _envelope(innovations: Array) -> Array:
+    """Each output's root mean square over the nearest tenth of the samples."""
+    from scipy.ndimage import uniform_filter1d
+
+    squares, counts = (
+        uniform_filter1d(table, max(len(innovations) // 10, 5), axis=0).clip(0)
+        for table in (np.nan_to_num(innovations) ** 2, np.isfinite(innovations) * 1.0)
+    )
+    return np.sqrt(squares / np.maximum(counts, 1e-6))
+
+
+def _between_recordings(robust: Robust, residuals: Array, slopes: Array, starts: Indices, root: Array) -> Robust:
+    """Recordings are independent whatever their noise, so their scatter checks all the rest (Bell and McCaffrey)."""
+    pulls = []
+    for values, gains in zip(np.split(residuals, starts[1:]), np.split(slopes, starts[1:]), strict=True):
+        rows = gains.reshape(-1, gains.shape[2])
+        left, vectors = np.linalg.eigh(np.eye(rows.shape[1]) - rows.T @ rows)
+        pulls.append(vectors @ (values.ravel() @ rows @ vectors * (left > 1e-3) / np.sqrt(left.clip(1e-3))))
+    scatter, freedom = np.transpose(pulls) @ np.array(pulls), len(starts) - 1
+    ratio = (_variances(scatter, root) / nonzero_sizes(_variances(robust.inner, root))).max()
+    if (evidence := chi_square_deviations(ratio * freedom, freedom)) < _HINT:
+        return robust
+    inner, least = _widest(scatter, robust.inner), min(robust.freedom, freedom)
+    return replace(robust, inner=inner, freedom=least, recordings_disagree=evidence > SIGNIFICANT)
+
+
+def _variances(inner: Array, root: Array) -> Array:
+    return (root @ inner * root).sum(axis=1)
+
+
+def _widest(first: Array, second: Array) -> Array:
+    """A covariance that is as wide as each of the two, in the directions in which both are diagonal."""
+    values, vectors = np.linalg.eigh(first + second)
+    kept = values > 1e-14 * values[-1]
+    half = vectors[:, kept] * np.sqrt(values[kept])
+    inverse = vectors[:, kept] / np.sqrt(values[kept])
+    shares, turn = np.linalg.eigh(inverse.T @ first @ inverse)
+    return (half @ turn * np.maximum(shares, 1 - shares)) @ (half @ turn).T

@@ -1,0 +1,98 @@
+"""The estimate's error under noise that lasts: drift, disturbances, and a model that is not quite right.
+
+A fit absorbs most of such noise, so no function of the residuals' correlation alone can show it. What is left is that
+the stretches of a recording pull the estimate different ways. Those pulls are explained as a mixture of `sources`,
+and the same mixture then gives the error.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casadi_fim.estimation.error_bars.sources import Source, sources_of
+from casadi_fim.estimation.error_bars.uncertainty import basis_of
+from casadi_fim.estimation.error_bars.variance_components import Mixture
+from casadi_fim.estimation.likelihood.point import Point
+from casadi_fim.numerics.arrays import Array
+
+_PULLS_PER_STRETCH = 2
+_FEWEST_PULLS, _PULLS_PER_OUTPUT, _MOST_PULLS = 64, 32, 224
+_MOST_ENTRIES = 3e7  # Of the probes; a very long record gets fewer stretches.
+_FEWEST_CONTRASTS = 8
+_TELLING = 4.0  # A difference in deviance.
+
+
+@dataclass(frozen=True)
+class SlowNoise:
+    """`causes` are the sources that explain the residuals best: of one kind, or of both if that cannot be told."""
+
+    covariances: tuple[Array, Array]  # As `Mixture.covariances`.
+    freedom: float
+    causes: tuple[tuple[str, str], ...]  # (kind, name)
+
+
+def slow_noise(
+    point: Point, residuals: Array, slopes: Array, state_bases: list[Array], root: Array, envelope: Array | None
+) -> SlowNoise | None:
+    """The covariance of `slopes` times the noise, or None if there are too few values to tell.
+
+    The arrays have (samples, outputs) in front and zero in the gaps. `state_bases` span, for each recording, what its
+    initial state can change. `root` turns the errors into the parameters'.
+    """
+    samples, outputs, count = slopes.shape
+    fitted = basis_of(_without(slopes.copy(), state_bases).reshape(-1, count))
+    local = _without(_stretches(slopes), state_bases).reshape(samples * outputs, -1)
+    local -= fitted @ (fitted.T @ local)
+    values, vectors = np.linalg.eigh(local.T @ local)
+    others = local @ (vectors[:, values > 1e-6] / np.sqrt(values[values > 1e-6]))
+    if others.shape[1] < _FEWEST_CONTRASTS or not (contrasts := residuals.ravel() @ others).any():
+        return None
+    probes = np.dstack([slopes, others.reshape(samples, outputs, -1)])
+    # A source that the fit would absorb whole, such as a disturbance of a state that nothing feels, cannot be sized.
+    sources = [
+        source
+        for source in sources_of(point, probes, envelope)
+        if np.trace(source.covariance[count:, count:]) > 1e-9 * np.trace(source.covariance)
+    ]
+    mixture = Mixture(np.array([source.covariance for source in sources]), contrasts)
+    return SlowNoise(mixture.covariances(), mixture.freedom(root), _causes(sources, contrasts))
+
+
+def _stretches(slopes: Array) -> Array:
+    """For each stretch of each output, the shapes in which it pulls the estimate most."""
+    samples, outputs, count = slopes.shape
+    pulls = min(np.clip(_PULLS_PER_OUTPUT * outputs, _FEWEST_PULLS, _MOST_PULLS), _MOST_ENTRIES / samples / outputs)
+    shapes, used = min(count, _PULLS_PER_STRETCH), slopes.any(axis=2)
+    stretches, parts = max(int(pulls / shapes / max(used.any(axis=0).sum(), 1)), 4), []
+    for output, column in enumerate(used.T):
+        for rows in filter(len, np.array_split(np.flatnonzero(column), stretches)):
+            left, values, _ = np.linalg.svd(slopes[rows, output], full_matrices=False)
+            parts += [(rows, output, shape) for shape in left.T[:shapes][values[:shapes] > 1e-8 * values[0]]]
+    probes = np.zeros((samples, outputs, len(parts)))
+    for index, (rows, output, shape) in enumerate(parts):
+        probes[rows, output, index] = shape
+    return probes
+
+
+def _without(probes: Array, bases: list[Array]) -> Array:
+    """Takes out, in place, what lies along each recording's own basis."""
+    for part, basis in zip(np.split(probes, np.cumsum([len(b) for b in bases[:-1]], dtype=int)), bases, strict=True):
+        if basis.shape[2]:
+            unit = basis_of(basis.reshape(-1, basis.shape[2]))
+            part -= (unit @ (unit.T @ part.reshape(len(unit), -1))).reshape(part.shape)
+    return probes
+
+
+def _causes(sources: list[Source], contrasts: Array) -> tuple[tuple[str, str], ...]:
+    size, explanations = len(contrasts), []
+    for kinds in (("drift",), ("state", "input")):
+        chosen = [source for source in sources if source.kind in ("white", *kinds)]
+        mixture = Mixture(np.array([source.covariance[-size:, -size:] for source in chosen]), contrasts)
+        shares: dict[tuple[str, str], float] = {}
+        for source, share in zip(chosen, mixture.shares, strict=True):
+            if source.kind != "white":
+                shares[source[:2]] = shares.get(source[:2], 0.0) + share
+        ranked = sorted(shares, key=shares.__getitem__, reverse=True)
+        explanations.append((mixture.deviance, [key for key in ranked[:3] if shares[key] > 0.5 * shares[ranked[0]]]))
+    least = min(deviance for deviance, _ in explanations)
+    return tuple(cause for deviance, causes in explanations if deviance < least + _TELLING for cause in causes)

@@ -1,0 +1,31 @@
+"""What a model expects of each measurement: the one form in which every kind of noise reaches the likelihood."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from casadi_fim.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Each value is expected with a normal error of some size, independently of the values before it.
+
+    The unknowns are the model's parameters, then the state at the start if that is free. All but `outputs` and
+    `deviations` are zero in the gaps, and on the scale of the logarithm under log noise.
+    """
+
+    rows: Array  # (samples, outputs, unknowns + 1): the expectation's derivatives and its error, over the size.
+    weights: Array  # (samples, outputs): one over the size.
+    size_slopes: Array | None  # (samples, outputs, unknowns): the derivatives of ln(size), unless it is constant.
+    curvatures: Array | None  # (samples, outputs, unknowns, unknowns): the second derivatives, over the size.
+    outputs: Array  # (samples, outputs): the expectation, on the output's own scale.
+    jacobian: Array  # (samples, outputs, unknowns): its derivatives.
+    deviations: Array  # (samples, outputs): the error's standard deviation, whatever the other outputs' errors.
+    states: Array  # (samples, states)
+    final_state: Array  # (states,)
+    final_jacobian: Array  # (states, unknowns)
+
+
+class Forecaster(Protocol):
+    def __call__(self, parameters: Array, state: Array | None, accuracy: float, trial: bool) -> Forecast:
+        """Raises IntegrationError. `state` replaces the experiment's initial state."""

@@ -1,0 +1,71 @@
+"""A start for a fit that also estimates the sensors' noise and the disturbances."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from casadi_fim.dynamics.noise import noise_of
+from casadi_fim.errors import IntegrationError
+from casadi_fim.estimation.likelihood.point import Point
+from casadi_fim.estimation.likelihood.problem import Problem
+from casadi_fim.estimation.likelihood.shooting import Shooting
+from casadi_fim.estimation.search.descent import Log
+from casadi_fim.estimation.search.plausibility import series_of
+from casadi_fim.estimation.search.routes import ROUGH_ACCURACY, Search
+from casadi_fim.numerics.arrays import Array, nonzero_sizes
+
+_LEAST_RELATIVE_NOISE = 1e-7
+# A first sample that the initial state can match would drive its noise to zero, and the likelihood to infinity.
+_MOST_SHRINKAGE = 1e-3
+
+
+def with_first_noise(problem: Problem, method: str, log: Log) -> tuple[Problem, Array]:
+    """The problem, with the hidden parameters guessed from a fit under white noise, and the unknowns to start from."""
+    white = Shooting(problem.as_if_white())
+    start = white.unknowns(problem.guess)
+    try:
+        point = (
+            Search(white, start, log)
+            .run("multiple_shooting" if method == "multiple_shooting" else "single_shooting")
+            .point
+        )
+    except IntegrationError:
+        point = Search(white, start, log).run("auto").point
+    deviations, disturbances = _sizes(point)
+    sensors = 1 if problem.noise == "pooled" else len(deviations)
+    noise = np.r_[
+        deviations if sensors > 1 else np.sqrt(np.mean(deviations**2)), disturbances[list(problem.disturbances)]
+    ]
+    shown = problem.shown
+    least = _MOST_SHRINKAGE * noise * (np.arange(len(noise)) < sensors)
+    single = Shooting(
+        replace(problem, guess=np.r_[problem.guess[:shown], noise], low=np.r_[problem.low[:shown], least])
+    )
+    fitted = single.unknowns(np.r_[point.parameters[:shown], noise], point.initial_states())
+    if point.misfit / point.variation < 0.1:
+        return single.problem, fitted
+    # Strong disturbances can make that fit worse than the guess.
+    trials = [single.attempt(unknowns, ROUGH_ACCURACY) for unknowns in (fitted, single.unknowns(single.problem.guess))]
+    return single.problem, min(filter(None, trials), key=lambda trial: trial.objective).unknowns if any(
+        trials
+    ) else fitted
+
+
+def _sizes(point: Point) -> tuple[Array, Array]:
+    """Each output's noise is what is rough in its residuals. Each state gets a disturbance that would, over a
+    recording, move it by the fraction that the residuals are of the outputs."""
+    problem = point.shooting.problem
+    with np.errstate(all="ignore"):
+        tables = point.split(np.where(problem.seen, point.errors / point.weights, np.nan))
+    levels = np.where(noise_of(problem.model).log, 1.0, np.sqrt(problem.variances))
+    deviations, fractions = levels.copy(), []
+    for output in np.flatnonzero(problem.seen.any(axis=0)):
+        series = series_of(tables, output)
+        whole, bends = np.concatenate(series), np.concatenate([np.diff(values, 2) for values in series])
+        size = max(np.sqrt(np.mean(whole**2)), _LEAST_RELATIVE_NOISE * levels[output])
+        deviations[output] = np.clip(np.sqrt(np.mean(bends**2) / 6) if len(bends) else size, 1e-3 * size, size)
+        fractions.append(size / np.sqrt(problem.variances[output]))
+    states = np.concatenate([forecast.states for forecast in point.forecasts])
+    spreads = np.maximum(states.std(axis=0), 1e-3 * np.abs(states).max(axis=0))
+    duration = np.mean([run.times[-1] or run.experiment.duration for run in problem.recordings])
+    return deviations, np.mean(fractions) * nonzero_sizes(spreads) / np.sqrt(duration)
