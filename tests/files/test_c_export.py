@@ -91,6 +91,9 @@ def test_what_an_export_lacks_is_said(tmp_path):
     )
     assert [values[0] for _, values in results] == [2, 3, 4]
     assert "int model_information_rate" not in (tmp_path / "model.h").read_text()
+    with pytest.warns(cf.FimWarning, match="jump at a switch"):
+        cf.export_c(cf.Model(states=x, parameters=k, dynamics=ca.if_else(x > 1, -k, -1)), tmp_path)
+    assert "jump at a switch" in (tmp_path / "model.h").read_text()
 
 
 def test_a_model_with_no_states(tmp_path):

@@ -8,6 +8,7 @@ from casadi_fim.dynamics.information.sensors import Sensors
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.dynamics.sensitivity import extend
+from casadi_fim.dynamics.switches import switches_of
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,12 @@ def _noise_quantities(model: Model, on_x: dict[str, ca.SX], on_z: dict[str, ca.S
 
 def cautions(model: Model) -> list[str]:
     """What the export of this model lacks."""
-    found = []
+    switches, found = switches_of(model), []
     if noise_of(model).coloured:
         found.append("There is no information_rate: under drift or process noise the information needs a filter.")
+    if model.parameter_names and (switches.states_or_inputs or switches.parameters):
+        found.append(
+            "The dynamics jump at a switch. extended_dynamics and the Jacobians hold between switches, and lack the "
+            "jump that psi makes at one, so their integral is not the sensitivity."
+        )
     return found
