@@ -22,6 +22,8 @@ from casadi_fim.numerics.passes import Pass, Schedule
 
 # A relative change this small, over nine tenths of all the time so far, is rest: integration errors are not far below.
 _REST = 1e-7
+# This close to a stable equilibrium, with rates that are linear to this fraction on the way, the model will reach it.
+_NEAR = 1e-3
 # A part of the rate that no move could cancel is rounding noise below this, relative to the terms in that rate.
 _UNBALANCED = 1e-11
 # Each span is ten times the last, so these cover time scales as far apart as floating point can tell.
@@ -57,7 +59,7 @@ class _Equations:
     def solve(self, guess: Derivatives, input: Array, constants: Array, order: int) -> Derivatives:
         x, sizes = self._rest(guess.value, input, constants)
         regular = self._newton_step(x, sizes, input, constants)[2]
-        for _ in range(2 * regular):
+        for _ in range(3 * regular):
             x = x + self._newton_step(x, sizes, input, constants)[0] * sizes
         if not self._count:
             return guess._replace(value=x)
@@ -84,24 +86,29 @@ class _Equations:
         )
 
     def _rest(self, guess: Array, input: Array, constants: Array) -> tuple[Array, Array]:
-        """The state at rest, and the sizes against which that was judged."""
+        """The state at rest, or as good as, and the sizes against which that was judged."""
 
-        def balanced(x: Array, sizes: Array) -> bool:
-            step, cancels, _ = self._newton_step(x, sizes, input, constants)
-            return cancels and np.abs(step).max() <= _REST
+        def has_arrived(x: Array, sizes: Array, is_still: bool) -> bool:
+            step, cancels, regular = self._newton_step(x, sizes, input, constants)
+            distance = np.abs(step).max()
+            if is_still and cancels and distance <= _REST:
+                return True
+            if not regular or distance > _NEAR or np.linalg.eigvals(self._at(x, input, constants)[1]).real.max() >= 0:
+                return False
+            return np.abs(self._newton_step(x + step * sizes, sizes, input, constants)[0]).max() <= _NEAR * distance
 
-        return self._follow(extend(self._held, 0), guess, np.zeros(len(guess)), input, constants, balanced)
+        return self._follow(extend(self._held, 0), guess, np.zeros(len(guess)), input, constants, has_arrived)
 
     def _by_integration(
         self, guess: Derivatives, sizes: Array, input: Array, constants: Array, order: int
     ) -> Derivatives:
         extended, n = extend(self._held, order), len(sizes)
 
-        def balanced(y: Array, all_sizes: Array) -> bool:
-            return self._newton_step(y[:n], all_sizes[:n], input, constants)[1]
+        def has_arrived(y: Array, all_sizes: Array, is_still: bool) -> bool:
+            return is_still and self._newton_step(y[:n], all_sizes[:n], input, constants)[1]
 
         floors = 1e-3 * extended.sizes(sizes, constants[: self._count])
-        end, _ = self._follow(extended, extended.pack(*guess), floors, input, constants, balanced)
+        end, _ = self._follow(extended, extended.pack(*guess), floors, input, constants, has_arrived)
         return self._unstacked(end, order)
 
     def _by_implicit_function(self, x: Array, input: Array, constants: Array, order: int) -> Derivatives:
@@ -133,7 +140,7 @@ class _Equations:
         floors: Array,
         input: Array,
         constants: Array,
-        balanced: Callable[[Array, Array], bool],
+        has_arrived: Callable[[Array, Array, bool], bool],
     ) -> tuple[Array, Array]:
         n = len(self._names)
         span = 10 / (np.abs(np.linalg.eigvals(self._at(y[:n], input, constants)[1])).max() or 1.0)
@@ -150,7 +157,7 @@ class _Equations:
             peaks = np.maximum(peaks, np.maximum(outcome.highs, -outcome.lows))
             sizes = nonzero_sizes(np.maximum(np.abs(y), np.maximum(floors, 1e-2 * peaks)))
             worst = int(np.argmax(swing / sizes))
-            if swing[worst] <= _REST * sizes[worst] and balanced(y, sizes):
+            if has_arrived(y, sizes, swing[worst] <= _REST * sizes[worst]):
                 return y, sizes
             if outcome.steps > _RESTLESS_STEPS and swing[worst] > 0.99 * last_swing[worst] > _REST * sizes[worst]:
                 break

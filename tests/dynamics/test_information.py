@@ -162,3 +162,27 @@ def test_a_model_without_parameters_has_no_information():
     x = ca.SX.sym("x")
     with pytest.raises(FimError, match="no parameters"):
         information(Model(states=x, dynamics=-x), [], FROM_ONE)
+
+
+def test_the_integral_resolves_outputs_that_are_sharper_than_the_motion():
+    x, u, t, p = ca.SX.sym("x"), ca.SX.sym("u"), ca.SX.sym("t"), ca.SX.sym("p", 5)
+    features = [
+        ca.tanh((x - 3.3) / 0.01),
+        ca.exp(-(((t - 7.1) / 1e-3) ** 2)),
+        (x > 5.001) * (x < 5.002),
+        u,
+        1 / ca.sqrt(1e-6 + x),
+    ]
+    model = Model(states=x, inputs=u, time=t, parameters=p, dynamics=1, outputs=p * ca.vertcat(*features))
+    spike = Signal([0, 2, 2.0001, 2.0002, 10], [0, 0, 30, 0, 0])
+    found = information(model, np.ones(5), Experiment(initial_state=[0], duration=10, input=spike))
+    assert np.diag(found.matrix) == pytest.approx(
+        [9.98, 1e-3 * np.sqrt(np.pi / 2), 1e-3, 0.06, np.log(1e7 + 1)], rel=1e-6
+    )
+
+
+def test_an_integral_that_is_infinite_says_where():
+    x, p = ca.SX.sym("x"), ca.SX.sym("p")
+    model = Model(states=x, parameters=p, dynamics=1, outputs=p / (x - 0.7))
+    with pytest.raises(FimError, match=r"t = 0\.7"):
+        information(model, [1], Experiment(initial_state=[0], duration=2))

@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.linalg import expm, solve_continuous_lyapunov
 
 import casadi_fim as cf
 
@@ -115,6 +116,39 @@ def test_fitted_coloured_noise_on_two_outputs_equals_the_dense_formula():
     assert found.matrix == pytest.approx(gaussian_information(moments, values), rel=1e-6, abs=1e-7)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_random_disturbed_chains_equal_the_dense_formula(seed):
+    rng, z, matrix = np.random.default_rng(seed), ca.SX.sym("z", 2), ca.SX.sym("matrix", 2, 2)
+    model = cf.Model(
+        states=z,
+        parameters=[b, push, size],
+        settings=ca.vec(matrix),
+        dynamics=matrix @ z,
+        outputs=[z[0]],
+        noise=size,
+        process_noise={"z_1": push},
+    )
+    rates, times = rng.normal(size=(2, 2)) - 2.5 * np.eye(2), np.sort(rng.uniform(0, 2, 6))
+    settled = solve_continuous_lyapunov(rates, -np.diag([0.0, 1.0]))
+    flows = [expm(rates * moment) for moment in times]
+    unit = np.zeros((6, 6))
+    for i, j in zip(*np.triu_indices(6), strict=True):
+        spread = settled - flows[i] @ settled @ flows[i].T
+        unit[i, j] = unit[j, i] = (expm(rates * (times[j] - times[i])) @ spread)[0, 0]
+
+    def moments(values):
+        return values[0] * np.array(flows)[:, 0, 1], values[1] ** 2 * unit + values[2] ** 2 * np.eye(6)
+
+    values, settings = (
+        rng.uniform([1, 0.5, 0.02], [2, 2, 0.1]),
+        dict(zip(model.setting_names, rates.T.flat, strict=True)),
+    )
+    experiment = cf.Experiment(initial_state=[0, b], duration=2, sample_times=times, settings=settings)
+    assert cf.information(model, values, experiment).matrix == pytest.approx(
+        gaussian_information(moments, values), rel=1e-5
+    )
+
+
 def test_the_integral_is_the_limit_of_dense_samples_for_a_fitted_drift():
     def matrix(step, times):
         model = lag(cf.Noise(0.3 / step**0.5, drift=size, drift_time=time), push, (a, b, size, time, push))
@@ -162,3 +196,11 @@ def test_relative_noise_on_an_output_that_starts_from_zero():
 def test_a_bad_description_names_its_cause(build, cause):
     with pytest.raises(cf.FimError, match=cause):
         build()
+
+
+def test_a_switch_carries_a_disturbance_as_it_does_a_sensitivity():
+    """The rate triples at x = 1, near t = 1, and so does whatever had been added to x by then."""
+    model = cf.Model(states=[x], parameters=[b], dynamics=[ca.if_else(x < 1, b, 3)], noise=0.1, process_noise=0.2)
+    slope, whole = np.array([0.5, 3]), 0.04 * np.array([[0.5, 1.5], [1.5, 10]]) + 0.01 * np.eye(2)
+    found = cf.information(model, [1], cf.Experiment(initial_state=[0], duration=2, sample_times=[0.5, 2]))
+    assert found.matrix[0, 0] == pytest.approx(slope @ np.linalg.solve(whole, slope), rel=1e-7)
