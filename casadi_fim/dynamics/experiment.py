@@ -21,7 +21,7 @@ from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.sizes import DOSES, SAMPLE_TIMES
 from casadi_fim.numerics.time_function import as_curve, in_order
 
-SampleTimes: TypeAlias = ArrayLike | Free | Sequence[float | Free]
+SampleTimes: TypeAlias = ArrayLike | Free | list[Any]  # A list may mix numbers and Free marks.
 InitialStateFormula = Formula
 
 
