@@ -19,6 +19,7 @@ from casadi_fim.dynamics.model import Model, derived, fresh_symbols
 from casadi_fim.numerics.arrays import Array, Mask, nonzero_sizes
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.kernel import Kernel
+from casadi_fim.numerics.powers import off_zero
 from casadi_fim.numerics.switching.crossing import Across, Crossing
 
 
@@ -31,19 +32,22 @@ class ExtendedModel:
 
     def __init__(self, model: Model, order: int, free_initial_state: bool, seeded: Mask | None = None) -> None:
         self.model, self.order, self.free_initial_state = model, order, free_initial_state
-        self.t, self.x, self.u, self.p = fresh_symbols(model)
+        self.t, self.x, self.u, self.p = point = fresh_symbols(model)
         n, self._count = self.x.numel(), len(model.parameter_names)
         self.unknowns: int = self._count + n * free_initial_state if order else 0
         self.pairs = np.triu_indices(self.unknowns if order == 2 else 0)
-        dynamics = model.dynamics(self.t, self.x, self.u, self.p)
+        dynamics = model.dynamics(*point)
         first = np.ones((self.unknowns, n), bool) if seeded is None or not order else self._reached(dynamics, seeded)
         second = first[self.pairs[0]] & first[self.pairs[1]]
         self.present = np.vstack([np.ones((1, n), bool), first, second])
         self.psi, self.omega = _symbols("psi", first), _symbols("omega", second)
         self.state = self._packed(self.x, self.psi, self.omega)
         self.blocks = (n, len(self.present) if seeded is None else self.present)
-        self.rate = self.lift(dynamics)
-        self.y, self.gamma, self.y_hessian = self._derivatives(model.output(self.t, self.x, self.u, self.p))
+        self.y = model.output(*point)
+        self.rate = self._packed(
+            dynamics, *self._derivatives(off_zero(model.dynamics, point, self.x) if order else dynamics)
+        )
+        self.gamma, self.y_hessian = self._derivatives(off_zero(model.output, point) if order else self.y)
 
     def _reached(self, dynamics: ca.SX, seeded: Mask) -> Mask:
         """(unknowns, states). CasADi's patterns follow comparisons too, so what only moves a switch counts."""
@@ -60,7 +64,7 @@ class ExtendedModel:
 
     def lift(self, value: ca.SX) -> ca.SX:
         """An expression for each state, followed by its derivatives in the unknowns, laid out like `state`."""
-        return self._packed(*self._derivatives(value))
+        return self._packed(value, *self._derivatives(value))
 
     def total_derivative(self, value: ca.SX) -> ca.SX:
         """d(value)/dq through x and the parameters, at fixed psi."""
@@ -70,12 +74,12 @@ class ExtendedModel:
         direct = ca.horzcat(direct, ca.SX(value.numel(), self.unknowns - self._count))
         return ca.jacobian(value, self.x) @ self.psi + direct
 
-    def _derivatives(self, value: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
+    def _derivatives(self, value: ca.SX) -> tuple[ca.SX, ca.SX]:
         first = self.total_derivative(value)
         if not self.omega.numel():
-            return value, first, ca.SX(value.numel(), 0)
+            return first, ca.SX(value.numel(), 0)
         curvature = ca.horzcat(*(self.total_derivative(first[:, i])[:, i:] for i in range(self.unknowns)))
-        return value, first, curvature + ca.jacobian(value, self.x) @ self.omega
+        return first, curvature + ca.jacobian(value, self.x) @ self.omega
 
     def across(self, state: ca.SX | None = None, constants: ca.SX | None = None) -> Across | None:
         """For `Kernel(across=)`: the jump at a switch, in a kernel with these symbols for `state` and `p`."""

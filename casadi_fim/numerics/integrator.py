@@ -13,6 +13,7 @@ from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.engines import binding
 from casadi_fim.numerics.engines.interpreted import InterpretedEngine
 from casadi_fim.numerics.engines.native import NativeEngine
+from casadi_fim.numerics.engines.sizing import SMALLEST, Sizing
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.notices import notify_once
 from casadi_fim.numerics.passes import Effort, Outcome, Pass, SeemsStiffError, StoppedError
@@ -23,6 +24,7 @@ TIGHT_TOLERANCE = 1e-10
 _MOST_STEPS = 1_000_000
 _STEPS_PER_RESTART = 300
 _TOO_COARSE = 30
+_SCOUTING_TOLERANCE = 1e-6
 
 _CAUSES = {
     "growth": "the solution blows up{when}. Check the model's signs, the parameter values and the input, or shorten "
@@ -48,10 +50,9 @@ class Integrator:
 
     def __init__(self, kernel: Kernel, sizes: Array, least: Callable[[Array], Array] | None = None) -> None:
         """`least` gives, from the components' peaks, sizes below which they are not worth following."""
-        self._kernel, self._least = kernel, least
-        self.sizes = np.maximum(sizes, 1e-200)
+        self._kernel, self.sizes = kernel, np.maximum(sizes, SMALLEST)
+        self._sizing = Sizing(kernel.slots, self.sizes, least)
         self.stiff = False
-        self._floors = np.full(kernel.size, 1e-200)
         self._most_steps_seen = 0
         self._engine = _engine_for(kernel) if kernel.size else None
 
@@ -79,7 +80,7 @@ class Integrator:
 
     def _with_fitting_sizes(self, task: Pass, outcome: Outcome) -> Outcome:
         for _ in range(5):
-            wanted = self._sizes_seen(task, outcome)
+            wanted = self._sizing.wanted(task, outcome, self.sizes)
             if (wanted * _TOO_COARSE >= self.sizes).all():
                 # Growing slowly keeps one wild trial from spoiling the next pass.
                 self.sizes = np.minimum(wanted, np.sqrt(wanted) * np.sqrt(self.sizes))
@@ -91,19 +92,8 @@ class Integrator:
                 # Some component is rounding noise, which cannot be followed: most likely the one that shrank most.
                 shrinkage = wanted / self.sizes
                 noise = shrinkage <= min(1e3 * shrinkage.min(), 1 / _TOO_COARSE)
-                self._floors[noise] = self.sizes[noise]
+                self._sizing.floors[noise] = self.sizes[noise]
         return outcome
-
-    def _sizes_seen(self, task: Pass, outcome: Outcome) -> Array:
-        peaks = sizes = np.maximum(outcome.highs, -outcome.lows)
-        if not task.schedule.backward and task.start.any():
-            # What keeps its sign, such as a population, may grow back from its trough, and its error with it.
-            troughs = np.where(task.start > 0, outcome.lows, -outcome.highs)
-            keeps_sign = (task.start != 0) & (troughs > -1e-5 * peaks)
-            sizes = np.where(keeps_sign, np.minimum(np.maximum(troughs, 1e-6 * peaks), np.abs(task.start)), peaks)
-        if self._least is not None:
-            sizes = np.maximum(sizes, self._least(peaks))
-        return np.where(peaks > 0, np.maximum(sizes, self._floors), self.sizes)
 
     def _by_either_method(self, task: Pass, sizes: Array, most_steps: int, last_resort: bool = True) -> Outcome:
         assert self._engine is not None
@@ -112,6 +102,8 @@ class Integrator:
         stops = []
         for effort in efforts:
             try:
+                if effort.stiff and not self._most_steps_seen and task.tolerance < _SCOUTING_TOLERANCE / 100:
+                    effort = self._scouted(task, effort)
                 outcome = self._engine.run(task, effort)
             except SeemsStiffError:
                 if last_resort:  # A switch in the model looks like stiffness, yet may defeat BDF.
@@ -128,10 +120,19 @@ class Integrator:
         kind = SlidingError if first.cause == "sliding" else IntegrationError
         raise kind(f"The integration failed: {_CAUSES[first.cause].format(when=when)}.")
 
+    def _scouted(self, task: Pass, effort: Effort) -> Effort:
+        """Stiff steps are dear, and stiff components are of all sizes. So a rough pass corrects the first guess."""
+        assert self._engine is not None
+        with contextlib.suppress(StoppedError):
+            rough = dataclasses.replace(task, tolerance=_SCOUTING_TOLERANCE, stored=0)
+            outcome = self._engine.run(rough, dataclasses.replace(effort, most_steps=effort.most_steps // 50))
+            self.sizes = self._sizing.wanted(task, outcome, self.sizes)
+        return dataclasses.replace(effort, sizes=self.sizes)
+
 
 def _engine_for(kernel: Kernel) -> NativeEngine | InterpretedEngine:
     try:
-        return NativeEngine(kernel)
+        return NativeEngine(kernel) if binding.cvodes() else InterpretedEngine(kernel, compiled=True)
     except CompilationError as error:
         _explain_slowness(str(error))
         return InterpretedEngine(kernel)
@@ -147,7 +148,6 @@ def _without_states(task: Pass) -> Outcome:
 def prepare(*kernels: Kernel) -> None:
     """Compile at once whatever these kernels will need."""
     with contextlib.suppress(CompilationError):
-        binding.cvodes()
         build_together([binding.driver_recipe(), *(kernel.recipe for kernel in kernels)])
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from casadi_fim.numerics import graph
 from casadi_fim.numerics.arrays import Array, Mask
 from casadi_fim.numerics.compiler import CompilationError, Recipe
 from casadi_fim.numerics.embedded_text import comment_breakers
-from casadi_fim.numerics.switching import graph
 from casadi_fim.numerics.switching.crossing import Across
 from casadi_fim.numerics.switching.functions import SwitchFunctions
 from casadi_fim.numerics.switching.landmarks import Landmarks

@@ -5,13 +5,14 @@ import functools
 import re
 import weakref
 from collections.abc import Sequence
+from itertools import accumulate
 from pathlib import Path
 
 import casadi as ca
 import numpy as np
 
-from casadi_fim.numerics import curve
-from casadi_fim.numerics.compiler import CompilationError, Recipe, build_together, load_library
+from casadi_fim.numerics import curve, passes
+from casadi_fim.numerics.compiler import Recipe, build_together, load_library
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.switching.functions import MOST_REBOUNDS, SLACK
 
@@ -21,10 +22,6 @@ _CVODES_FUNCTIONS = """
     N_VMake_Serial N_VGetArrayPointer N_VDestroy CVodeCreate CVodeInit CVodeReInit CVodeFree CVodeSVtolerances
     CVodeSetUserData CVodeSetErrFile CVodeSetMaxErrTestFails CVodeSetMaxConvFails CVodeSetStopTime CVode CVodeGetDky
     CVodeGetNumNonlinSolvConvFails CVSpgmr CVSpilsSetPreconditioner CVSpilsSetJacTimesVecFn"""
-
-
-class HiddenCvodesError(CompilationError):
-    """CasADi's Windows wheel exports none of CVODES."""
 
 
 def _fields(kind: type, names: str) -> list[tuple[str, type]]:
@@ -44,7 +41,7 @@ class Code(ctypes.Structure):
         *_fields(ctypes.c_void_p * len(_GENERATED), "functions work_sizes"),
         *_fields(ctypes.c_void_p, "slots nodes to_coefficients"),
         *_fields(ctypes.c_double, "slack"),
-        *_fields(ctypes.c_int64, "size block_size block_count event_width"),
+        *_fields(ctypes.c_int64, "size block_size block_count size_in_blocks event_width"),
         *_fields(ctypes.c_int64, "switch_count switches_read_channels most_rebounds"),
     ]
 
@@ -80,8 +77,11 @@ def _symbol(library: ctypes.CDLL, name: str) -> int | None:
 
 
 @functools.cache
-def cvodes() -> ctypes.Array:
-    """The addresses that the driver calls. CVSpgmr left CVODES in 3.0, so finding it vouches for the 2.x signatures."""
+def cvodes() -> ctypes.Array | None:
+    """The addresses that the driver calls, which CasADi's Windows wheel does not export.
+
+    CVSpgmr left CVODES in 3.0, so finding it vouches for the 2.x signatures.
+    """
     for path in sorted(Path(ca.__file__).parent.glob("*casadi_integrator_cvodes.*")):
         try:
             library = ctypes.CDLL(str(path))
@@ -89,7 +89,7 @@ def cvodes() -> ctypes.Array:
         except (OSError, AttributeError):
             continue
         return (ctypes.c_void_p * len(addresses))(*addresses)
-    raise HiddenCvodesError("this build of CasADi does not expose CVODES 2")
+    return None
 
 
 @functools.cache
@@ -104,7 +104,10 @@ def driver_recipe() -> Recipe:
 
 def driver() -> ctypes.CDLL:
     library = load_library(driver_recipe())
-    library.pass_advance.argtypes = [ctypes.c_void_p, ctypes.c_int64]
+    if not library.pass_advance.argtypes:
+        library.pass_open.argtypes = library.pass_close.argtypes = [ctypes.c_void_p]
+        library.bridge_enter.argtypes = [ctypes.c_void_p, ctypes.c_double, ctypes.c_double, ctypes.c_void_p]
+        library.pass_advance.argtypes = [ctypes.c_void_p, ctypes.c_int64]
     return library
 
 
@@ -113,12 +116,11 @@ _codes: weakref.WeakKeyDictionary[Kernel, Code] = weakref.WeakKeyDictionary()
 
 def code_of(kernel: Kernel) -> Code:
     """Good for as long as the kernel lives."""
-    addresses = cvodes()
     if kernel not in _codes:
         build_together([driver_recipe(), kernel.recipe])
         library, switches = load_library(kernel.recipe), kernel.switches
         _codes[kernel] = Code(
-            ctypes.addressof(addresses),
+            None,
             *(
                 tuple(
                     _symbol(library, name + ending) if hasattr(library, f"{name}_work") else None for name in _GENERATED
@@ -127,8 +129,51 @@ def code_of(kernel: Kernel) -> Code:
             ),
             *map(address_of, (kernel.slots, curve.NODES, curve.NODE_VALUES_TO_COEFFICIENTS)),
             SLACK,
-            *(kernel.size, kernel.block_size, len(kernel.slots), kernel.event_width),
+            *(kernel.size, kernel.block_size, len(kernel.slots), kernel.slots.max() + 1, kernel.event_width),
             *((switches.count, switches.reads_channels) if switches else (0, False)),
             MOST_REBOUNDS,
         )
+    addresses = cvodes()
+    _codes[kernel].cvodes = None if addresses is None else ctypes.addressof(addresses)
     return _codes[kernel]
+
+
+class OpenPass:
+    """The driver's state for a pass, and the memory that this points to, within a `with` block."""
+
+    def __init__(self, library: ctypes.CDLL, code: Code, task: passes.Pass, effort: passes.Effort) -> None:
+        size, schedule = len(task.start), task.schedule
+        self.samples = np.empty((len(task.sample_times), size))
+        self.before_events = np.empty((len(task.event_times), size))
+        self._jumps = None if task.jumps is None else np.ascontiguousarray(task.jumps, dtype=float)
+        # One block, in the order of the struct's fields: asking NumPy for each address would outlast a short pass.
+        parts = [task.constants, effort.sizes, schedule.edges, schedule.fences, task.sample_times, task.event_times]
+        parts += [task.event_data.ravel(), task.start, task.start, task.start]
+        block = np.concatenate(parts, dtype=float)
+        self.y, self.lows, self.highs = block[-3 * size : -2 * size], block[-2 * size : -size], block[-size:]
+        self._curves = curve_array(task.curves)
+        self.state = Pass(
+            ctypes.addressof(code),
+            ctypes.addressof(self._curves),
+            *accumulate([8 * len(part) for part in parts[:-1]], initial=address_of(block)),
+            None if self._jumps is None else address_of(self._jumps),
+            address_of(self.samples),
+            address_of(self.before_events),
+            task.tolerance,
+            *map(
+                len, (task.constants, self._curves, schedule.edges, schedule.fences, self.samples, self.before_events)
+            ),
+            task.stored,
+            schedule.backward,
+            effort.stiff,
+        )
+        self.address, self._driver = ctypes.addressof(self.state), library
+
+    def __enter__(self) -> "OpenPass":
+        if self._driver.pass_open(self.address):
+            self._driver.pass_close(self.address)
+            raise MemoryError("CVODES could not be set up")
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._driver.pass_close(self.address)

@@ -11,9 +11,11 @@ import numpy as np
 from casadi_fim.numerics.approximation import MOST_PIECES, fit_pieces, piece_times, split
 from casadi_fim.numerics.calls import explained_calls
 from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.engines.bridge import CompiledSystem
 from casadi_fim.numerics.engines.legs import Itinerary
 from casadi_fim.numerics.engines.segment_solver import SegmentSolver
 from casadi_fim.numerics.engines.sweep import Sweep
+from casadi_fim.numerics.engines.systems import InterpretedSystem
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Effort, Outcome, Pass, StoppedError
 
@@ -23,12 +25,17 @@ _CURVE_ERROR = 10  # In tolerances. The integration's own error is seldom smalle
 
 
 class InterpretedEngine:
-    def __init__(self, kernel: Kernel) -> None:
-        self._kernel, self._solver = kernel, SegmentSolver(kernel)
+    def __init__(self, kernel: Kernel, *, compiled: bool = False) -> None:
+        """Raises CompilationError if the rate is to be `compiled` and cannot be."""
+        self._kernel = kernel
+        self._solver = SegmentSolver(kernel, CompiledSystem(kernel) if compiled else InterpretedSystem(kernel))
         self._pieces = 256
 
     def run(self, task: Pass, effort: Effort) -> Outcome:
-        with explained_calls() if self._kernel.calls_out else contextlib.nullcontext():
+        with (
+            explained_calls() if self._kernel.calls_out else contextlib.nullcontext(),
+            self._solver.running(task, effort),
+        ):
             itinerary = Itinerary(self._kernel, task, effort) if self._kernel.switches else None
             if task.stored:
                 return self._run_storing(task, effort, itinerary)

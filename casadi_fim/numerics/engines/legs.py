@@ -11,7 +11,7 @@ import numpy as np
 
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.curve import Curve
-from casadi_fim.numerics.engines.segment_solver import Stepper
+from casadi_fim.numerics.engines.stepper import Stepper
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Effort, Pass, StoppedError
 from casadi_fim.numerics.switching.functions import HIGH, LEVEL, LOW, MODE, MOST_REBOUNDS, SLACK, SLOPE

@@ -5,7 +5,6 @@ kernel, and it hides the accepted steps, whose interpolants are the curve that a
 """
 
 import ctypes
-from itertools import accumulate
 
 import numpy as np
 
@@ -29,36 +28,9 @@ class NativeEngine:
         self._batch = min(max(200_000 // kernel.size, 500), 2000)
 
     def run(self, task: Pass, effort: Effort) -> Outcome:
-        size, schedule = len(task.start), task.schedule
-        samples, before_events = np.empty((len(task.sample_times), size)), np.empty((len(task.event_times), size))
-        jumps = None if task.jumps is None else np.ascontiguousarray(task.jumps, dtype=float)
-        # One block, in the order of the struct's fields: asking NumPy for each address would outlast a short pass.
-        parts = [task.constants, effort.sizes, schedule.edges, schedule.fences, task.sample_times, task.event_times]
-        parts += [task.event_data.ravel(), task.start, task.start, task.start]
-        block = np.concatenate(parts, dtype=float)
-        y, lows, highs = block[-3 * size :].reshape(3, size)
-        curves = binding.curve_array(task.curves)
-        state = binding.Pass(
-            ctypes.addressof(self._code),
-            ctypes.addressof(curves),
-            *accumulate([8 * len(part) for part in parts[:-1]], initial=address_of(block)),
-            None if jumps is None else address_of(jumps),
-            address_of(samples),
-            address_of(before_events),
-            task.tolerance,
-            *map(len, (task.constants, curves, schedule.edges, schedule.fences, samples, before_events)),
-            task.stored,
-            schedule.backward,
-            effort.stiff,
-        )
-        pointer = ctypes.byref(state)
-        try:
-            if self._driver.pass_open(pointer):
-                raise MemoryError("CVODES could not be set up")
-            curve, crossings = self._advance_to_end(state, y, task, effort)
-        finally:
-            self._driver.pass_close(pointer)
-        return Outcome(y.copy(), samples, curve, lows, highs, state.steps, before_events, crossings)
+        with binding.OpenPass(self._driver, self._code, task, effort) as p:
+            curve, crossings = self._advance_to_end(p.state, p.y, task, effort)
+        return Outcome(p.y.copy(), p.samples, curve, p.lows, p.highs, p.state.steps, p.before_events, crossings)
 
     def _advance_to_end(self, state: binding.Pass, y: Array, task: Pass, effort: Effort) -> tuple[Curve, Array]:
         breaks, coefficients, crossings, crossed = [np.array([state.time])], [], [], 0

@@ -4,36 +4,37 @@ Building an integrator costs as much as a hundred steps, so whatever changes fro
 times, is a parameter. CVODES sees y divided by its sizes, in a time that goes from 0 to `SPAN`.
 """
 
+import contextlib
+import math
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.calls import raised_in_rate
+from casadi_fim.numerics.engines.bridge import CompiledSystem
 from casadi_fim.numerics.engines.systems import SPAN, InterpretedSystem
 from casadi_fim.numerics.kernel import Kernel
-from casadi_fim.numerics.passes import Effort, Pass, SeemsStiffError, StoppedError, seems_stiff
+from casadi_fim.numerics.passes import Effort, Pass
 
-_MOST_KEPT_INTEGRATORS = 512
-_PATIENCE = 30_000  # Adams steps in a segment, past which BDF gets its turn.
-_FEW_TIMES = 400
-_NO_MODES = np.empty(0)
+_X0, _P, _U = map(ca.integrator_in().index, ("x0", "p", "u"))
+_XF = ca.integrator_out().index("xf")
+_MOST_KEPT, _MOST_KEPT_TIMES = 512, 500_000
 
 
-@dataclass(frozen=True)
-class Plan:
-    """Where in a segment, as fractions of it, values are wanted and steps must end."""
+class Plan(NamedTuple):
+    """Where in a segment, as fractions of it, values are wanted, and how CVODES may step."""
 
     grid: Array
-    stops: Array
+    control: Array  # CVODES ends a step, without restarting, wherever this changes along the grid.
     longest_step: float
     most_steps: int  # From one point of the grid to the next.
 
 
-@dataclass(frozen=True)
-class Progress:
+class Progress(NamedTuple):
     values: Array  # At the grid. After a failure, only as far as CVODES came.
     steps: int
     convergence_failures: int
@@ -41,38 +42,37 @@ class Progress:
 
 
 class SegmentSolver:
-    def __init__(self, kernel: Kernel) -> None:
-        self.kernel, self.system = kernel, InterpretedSystem(kernel)
-        self._integrators: dict[tuple, ca.Function] = {}
+    def __init__(self, kernel: Kernel, system: InterpretedSystem | CompiledSystem) -> None:
+        self.kernel, self._system = kernel, system
+        self._integrators: dict[tuple, tuple] = {}
+        self._kept_times = 0
+        self._start, self._parameters = np.empty(kernel.size), np.empty(system.parameter_count)
 
-    def begin(self, task: Pass) -> None:
-        if self.system.read(task.curves) or len(self._integrators) > _MOST_KEPT_INTEGRATORS:
-            self._integrators = {}
+    @contextlib.contextmanager
+    def running(self, task: Pass, effort: Effort) -> Iterator[None]:
+        with self._system.reading(task, effort) as changed:
+            if changed:
+                self._integrators, self._kept_times = {}, 0
+            self._tolerance, self._sizes, self._stiff = task.tolerance, effort.sizes, effort.stiff
+            yield
 
-    def solve(
-        self, task: Pass, effort: Effort, origin: float, finish: float, y: Array, modes: Array, plan: Plan
-    ) -> Progress:
-        low, high = sorted((origin, finish))
-        segment = [origin, (finish - origin) / SPAN, low, np.nextafter(high, low)]
-        integrator = self._integrator(task, effort.stiff, plan)
-        # CVODES ends a step, without restarting, wherever the control changes.
-        control = np.searchsorted(plan.stops, plan.grid).astype(float)
-        parameters = np.concatenate([segment, effort.sizes, task.constants, modes])
-        given = {"x0": y / effort.sizes, "p": parameters, "u": control}
+    def solve(self, origin: float, finish: float, y: Array, modes: Array, plan: Plan) -> Progress:
+        buffer, evaluate = self._integrator(plan)
+        self._system.enter(origin, finish, modes, self._parameters)
+        np.divide(y, self._sizes, out=self._start)
         values = np.full((len(plan.grid), len(y)), np.nan)
-        buffer, evaluate = integrator.buffer()
-        for name, array in given.items():
-            buffer.set_arg(integrator.index_in(name), array.data)
-        buffer.set_res(integrator.index_out("xf"), values.data)
+        buffer.set_arg(_U, plan.control.data)
+        buffer.set_res(_XF, values.data)
         failure = ""
         try:
             evaluate()
         except RuntimeError as error:
             failure = self._flag(error)
-        if not np.isfinite(values[-1]).all():
+        if not math.isfinite(values[-1].sum()):
             values, failure = values[np.isfinite(values).all(axis=1)], failure or "CV_REPTD_RHSFUNC_ERR"
+        values *= self._sizes
         statistics = buffer.stats()
-        return Progress(values * effort.sizes, statistics["nsteps"], statistics["nncfails"], failure)
+        return Progress(values, statistics["nsteps"], statistics["nncfails"], failure)
 
     def _flag(self, error: RuntimeError) -> str:
         if raised_in_rate(str(error)) or "KeyboardInterrupt" in str(error):
@@ -81,117 +81,29 @@ class SegmentSolver:
             raise KeyboardInterrupt from None  # Nothing else in the rate can raise.
         return match[0] if (match := re.search(r"CV_[A-Z_]+", str(error))) else "unknown"
 
-    def _integrator(self, task: Pass, stiff: bool, plan: Plan) -> ca.Function:
-        key = (plan.grid.tobytes(), plan.longest_step, plan.most_steps, stiff, task.tolerance)
+    def _integrator(self, plan: Plan) -> tuple:
+        """Its buffer, and the function that evaluates that."""
+        stiff = self._stiff
+        key = (plan.grid.tobytes(), plan.longest_step, plan.most_steps, stiff, self._tolerance)
         if key not in self._integrators:
-            options = {
+            if len(self._integrators) > _MOST_KEPT or self._kept_times > _MOST_KEPT_TIMES:
+                self._integrators, self._kept_times = {}, 0
+            equations, options = self._system.equations(stiff)
+            options = options | {
                 "linear_multistep_method": "bdf" if stiff else "adams",
                 "nonlinear_solver_iteration": "newton" if stiff else "functional",
                 "max_multistep_order": 5 if stiff else 12,
                 "always_recalculate_jacobian": False,
-                "reltol": task.tolerance,
-                "abstol": task.tolerance,
+                "reltol": self._tolerance,
+                "abstol": self._tolerance,
                 "max_step_size": plan.longest_step * SPAN,
                 "max_num_steps": plan.most_steps,
                 "disable_internal_warnings": True,
                 "show_eval_warnings": False,
             }
-            grid = (plan.grid * SPAN).tolist()
-            self._integrators[key] = ca.integrator("segment", "cvodes", self.system.dae(stiff), 0.0, grid, options)
+            integrator = ca.integrator("segment", "cvodes", equations, 0.0, (plan.grid * SPAN).tolist(), options)
+            buffer, _ = self._integrators[key] = integrator.buffer()
+            buffer.set_arg(_X0, self._start.data)
+            buffer.set_arg(_P, self._parameters.data)
+            self._kept_times += len(plan.grid)
         return self._integrators[key]
-
-
-class Stepper:
-    """Solves the segments of one sweep, and keeps count of the steps and of how large y gets."""
-
-    def __init__(self, solver: SegmentSolver, task: Pass, effort: Effort) -> None:
-        self._solver, self._task, self._effort = solver, task, effort
-        self.steps = self.crossings = self._convergence_failures = 0
-        self._lows = self._highs = task.start
-        solver.begin(task)
-
-    def sample(
-        self, origin: float, finish: float, y: Array, times: Array, modes: Array = _NO_MODES
-    ) -> tuple[Array, Array]:
-        """y at `times`, and at the finish."""
-        wanted = _fractions(times, origin, finish)
-        grid, values, _, stop = self._solve(origin, finish, y, wanted, modes)
-        if stop is not None:
-            raise stop
-        self.visit(values)
-        return values[np.searchsorted(grid, wanted)], values[-1].copy()
-
-    def explore(
-        self, origin: float, finish: float, y: Array, fractions: Array, modes: Array
-    ) -> tuple[Array, Array, int, StoppedError | None]:
-        """Distinct times and y there, as far as it can go; the steps that this took; and what stopped it."""
-        grid, values, steps, stop = self._solve(origin, finish, y, fractions, modes)
-        times = np.where(grid < 1, origin + grid * (finish - origin), finish)[: len(values)]
-        distinct = np.diff(times, append=np.nan) != 0
-        return times[distinct], values[distinct], steps, stop
-
-    def event(self, t: float, y: Array, data: Array) -> Array:
-        event = self._solver.kernel.event
-        assert event is not None
-        return event(t, y, self._task.channels_at(t), self._task.constants, data).full().ravel()
-
-    def visit(self, values: Array) -> None:
-        self._lows, self._highs = (
-            np.minimum(self._lows, values.min(axis=0)),
-            np.maximum(self._highs, values.max(axis=0)),
-        )
-
-    def extremes(self, end: Array) -> tuple[Array, Array]:
-        return np.minimum(self._lows, end), np.maximum(self._highs, end)
-
-    def _solve(
-        self, origin: float, finish: float, y: Array, wanted: Array, modes: Array
-    ) -> tuple[Array, Array, int, StoppedError | None]:
-        effort, plan = self._effort, self._plan(origin, finish, wanted)
-        progress = self._solver.solve(self._task, effort, origin, finish, y, modes, plan)
-        self.steps += progress.steps
-        self._convergence_failures += progress.convergence_failures
-        stalled = progress.failure == "CV_TOO_MUCH_WORK"
-        stiff = self.steps > 2000 and seems_stiff(self.steps, self._convergence_failures)
-        if effort.stop_if_stiff and (stiff or (stalled and effort.most_steps > _PATIENCE)):
-            raise SeemsStiffError
-        stop = None
-        if (spent := self.steps > effort.allowed_steps(self.crossings)) or progress.failure:
-            reached = origin + plan.grid[max(len(progress.values) - 1, 0)] * (finish - origin)
-            stop = StoppedError(self._cause(progress, spent or stalled), reached)
-            if spent:
-                raise stop
-        return plan.grid, progress.values, progress.steps, stop
-
-    def _plan(self, origin: float, finish: float, wanted: Array) -> Plan:
-        """Even fences become a longest step. Crowded ones, as at a pulse, each end a step."""
-        fences, (low, high) = self._task.schedule.fences, sorted((origin, finish))
-        fences = fences[np.searchsorted(fences, low, side="right") : np.searchsorted(fences, high)]
-        gap, stops = 1 / (len(fences) + 1), np.empty(0)
-        if len(fences) > 1:
-            fences = np.sort(_fractions(fences, origin, finish))
-            crowded = np.flatnonzero(fences[2:] - fences[:-2] < gap / 2)
-            stops = fences[np.unique(np.r_[crowded, crowded + 1, crowded + 2, np.flatnonzero(np.diff(fences) == 0)])]
-        # The even points show how large y gets.
-        even = 1 << (2 * len(fences) + 1).bit_length()
-        grid = np.unique(np.concatenate([wanted, stops, np.arange(even + 1) / even]))
-        # CasADi limits the steps between outputs, not in all. Powers of two keep integrators reusable.
-        budget = min(self._effort.most_steps, _PATIENCE) if self._effort.stop_if_stiff else 4 * self._effort.most_steps
-        most_steps = min(1 << int(min(budget / 50, 4000) + budget / len(grid)).bit_length(), 2**17)
-        return Plan(grid, stops, 2 * gap, most_steps)
-
-    def _cause(self, progress: Progress, slow: bool) -> str:
-        if (np.abs(progress.values) > 1e10 * self._effort.sizes).any():
-            return "growth"
-        return "nan" if "RHSFUNC" in progress.failure else "steps" if slow else "error test"
-
-
-def _fractions(times: Array, origin: float, finish: float) -> Array:
-    """How far through the segment the times are."""
-    rounding = 4e-16 * abs(origin)
-    fractions = np.where(np.abs(times - origin) > rounding, times - origin, 0) / (finish - origin)
-    # Rounded, short segments that are alike share an integrator. A long one may hold a layer too sharp for that.
-    if len(times) <= _FEW_TIMES:
-        mantissas, exponents = np.frexp(fractions)
-        fractions = np.ldexp(np.round(mantissas * 2.0**40), exponents - 40)
-    return fractions.clip(0, 1) + 0.0

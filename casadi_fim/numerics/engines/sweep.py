@@ -5,7 +5,8 @@ import numpy as np
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.engines.legs import Itinerary
-from casadi_fim.numerics.engines.segment_solver import SegmentSolver, Stepper
+from casadi_fim.numerics.engines.segment_solver import SegmentSolver
+from casadi_fim.numerics.engines.stepper import Stepper
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Effort, Outcome, Pass, StoppedError
 

@@ -3,14 +3,19 @@
 The parameters are the segment's origin, time scale and two ends, then the sizes of y, the constants and the modes.
 """
 
+import contextlib
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.kernel import Kernel
+from casadi_fim.numerics.passes import Effort, Pass
 
 # CasADi takes times within 1e-9 of each other to be the same. On this span that is the resolution of a double.
 SPAN = 2.0**23
@@ -22,18 +27,28 @@ class InterpretedSystem:
         self._curves: list[Curve] = []
         self._rates: dict[tuple, ca.Function] = {}
         self._row = functools.lru_cache(maxsize=8)(_row_function)
-        self._systems: dict[bool, ca.Function] = {}
+        self._systems: dict[bool, tuple[ca.Function, dict[str, Any]]] = {}
+        self._fixed = np.empty(0)
+        self.parameter_count: int = 4 + kernel.size + self._kernel.numel_in(3)
 
-    def read(self, curves: Sequence[Curve]) -> bool:
-        """Whether that changes the equations, of which the curves are part."""
-        used = [curve for curve in curves if curve.channels]
+    @contextlib.contextmanager
+    def reading(self, task: Pass, effort: Effort) -> Iterator[bool]:
+        """For as long as a pass runs. Yields whether that changes the equations, of which the curves are part."""
+        self._fixed, used = np.r_[effort.sizes, task.constants], [curve for curve in task.curves if curve.channels]
         if changed := used != self._curves:
             self._curves, self._systems = used, {}
-        return changed
+        yield changed
 
-    def dae(self, stiff: bool) -> ca.Function:
+    def enter(self, origin: float, finish: float, modes: Array, parameters: Array) -> None:
+        low, high = sorted((origin, finish))
+        segment = [origin, (finish - origin) / SPAN, low, math.nextafter(high, low)]
+        np.concatenate([segment, self._fixed, modes], out=parameters)
+
+    def equations(self, stiff: bool) -> tuple[ca.Function, dict[str, Any]]:
+        """With the integrator's options that they need."""
         if stiff not in self._systems:
-            self._systems[stiff] = self._system(stiff)
+            system = self._system(stiff)
+            self._systems[stiff] = system, {"cache": {"jacF": _finite_jacobian(system)}} if stiff else {}
         return self._systems[stiff]
 
     def _system(self, stiff: bool) -> ca.Function:
@@ -48,6 +63,17 @@ class InterpretedSystem:
         dae = {"t": t, "x": x, "p": p, "u": ca.MX.sym("u"), "ode": rate(t, x, p, *rows)}
         dae |= {name: ca.MX(0, 1) for name in (*ca.dyn_in(), *ca.dyn_out()) if name not in dae}
         return ca.Function("system", dae, ca.dyn_in(), ca.dyn_out())
+
+
+def _finite_jacobian(system: ca.Function) -> ca.Function:
+    """It only guides Newton's method, so an entry that is not finite, as a root's is at zero, may be left out."""
+    point = system.mx_in()
+    jacobian = system.factory("jacobian", ca.dyn_in(), ["jac:ode:x"])(*point)
+    entries, size = jacobian.nz[:], jacobian.size1()
+    finite = (
+        ca.MX(jacobian.sparsity(), ca.if_else(ca.fabs(entries) < math.inf, entries, 0)) if entries.numel() else jacobian
+    )
+    return ca.Function("jacF", point, [finite, ca.MX(0, size), ca.MX(size, 0), ca.MX(0, 0)])
 
 
 def _scaled_rate(kernel: ca.Function, shapes: tuple[tuple[int, ...], ...], stiff: bool) -> ca.Function:

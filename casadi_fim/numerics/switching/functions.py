@@ -15,8 +15,8 @@ import math
 
 import casadi as ca
 
+from casadi_fim.numerics import graph
 from casadi_fim.numerics.batch import Batch
-from casadi_fim.numerics.switching import graph
 from casadi_fim.numerics.switching.crossing import Across, Crossing
 from casadi_fim.numerics.switching.locking import Switch
 

@@ -10,8 +10,8 @@ import math
 import casadi as ca
 import numpy as np
 
+from casadi_fim.numerics import graph
 from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.switching import graph
 
 _GENTLE_DEGREE = 4  # A polynomial in t and in waves of t has no pulse up to this degree.
 _FIRST_TIMES, _TABLE_TIMES = 65, 20_001

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from casadi_fim.numerics.switching import graph
+from casadi_fim.numerics import graph
 
 
 @dataclass(frozen=True)
@@ -40,40 +40,25 @@ class Switch:
 
 def lock(expression: ca.SX, varying: ca.SX) -> tuple[ca.SX, list[Switch]]:
     """The column `expression` in terms of modes, and their switches. Levels in which no symbol varies need none."""
-    locker, expression = _Locker(), ca.cse(ca.densify(expression))
-    moving = graph.keys(varying)
-    values: dict[int, ca.SX] = {}
-    calls: dict[int, list[ca.SX]] = {}
-    changed: set[int] = set()
-    for key, value, operation, sources in graph.nodes(expression):
-        arguments, moves = [values[source] for source in sources], [source in moving for source in sources]
-        locked = locker.locked(operation, arguments, moves) if any(moves) else None
-        if locked is not None:
-            value, moves = locked[0], [locked[1]]
-            changed.add(key)
-        elif not changed.isdisjoint(sources):
-            changed.add(key)
-            if operation == ca.OP_CALL:
-                calls[key] = graph.call_results(value.which_function(), arguments)
-            elif operation == graph.OUTPUT:
-                value = calls[sources[0]][value.which_output()]
-            else:
-                value = ca.SX.unary(operation, *arguments) if len(sources) == 1 else ca.SX.binary(operation, *arguments)
-        values[key] = value
-        if any(moves):
-            moving.add(key)
-    return graph.column([values[entry.element_hash()] for entry in expression.nonzeros()]), locker.switches()
+    locker = _Locker(graph.keys(varying))
+    return graph.rewritten(ca.cse(ca.densify(expression)), locker.replace), list(locker.found.values())
 
 
 class _Locker:
-    def __init__(self) -> None:
-        self._found: dict[tuple[Rounding, int, int], Switch] = {}
+    def __init__(self, moving: set[int]) -> None:
+        self._moving = moving  # The nodes that vary while the modes are held.
+        self.found: dict[tuple[Rounding, int, int], Switch] = {}
         self._kept: list[ca.SX] = []  # A node's key is its address, which must not be used again.
 
-    def switches(self) -> list[Switch]:
-        return list(self._found.values())
+    def replace(self, node: graph.Node, arguments: list[ca.SX]) -> ca.SX | None:
+        if not any(moves := [source in self._moving for source in node.arguments]):
+            return None
+        value, still_moves = self._locked(node.operation, arguments, moves) or (None, True)
+        if still_moves:
+            self._moving.add(node.key)
+        return value
 
-    def locked(self, operation: int, arguments: list[ca.SX], moves: list[bool]) -> tuple[ca.SX, bool] | None:
+    def _locked(self, operation: int, arguments: list[ca.SX], moves: list[bool]) -> tuple[ca.SX, bool] | None:
         """The operation in terms of modes, and whether it still varies while they are held. None if it is smooth."""
         a, b, zero = arguments[0], arguments[-1], ca.SX(0)
         if operation in graph.COMPARISONS:
@@ -116,14 +101,14 @@ class _Locker:
             return -self._sign(a.dep(0), b, jumps)
         if b.is_zero() and a.is_op(ca.OP_SUB):
             a, b = a.dep(0), a.dep(1)
-        if (SIGN, b.element_hash(), a.element_hash()) in self._found:
+        if (SIGN, b.element_hash(), a.element_hash()) in self.found:
             return -self._mode(SIGN, b, a, jumps)
         return self._mode(SIGN, a, b, jumps)
 
     def _mode(self, rounding: Rounding, a: ca.SX, b: ca.SX | None = None, jumps: bool = True) -> ca.SX:
         b = ca.SX(0) if b is None else b
         self._kept += [a, b]
-        switch = self._found.setdefault(
+        switch = self.found.setdefault(
             (rounding, a.element_hash(), b.element_hash()), Switch(a - b, ca.SX.sym("mode"), rounding)
         )
         switch.jumps |= jumps

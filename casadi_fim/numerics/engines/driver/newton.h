@@ -1,5 +1,10 @@
-/* CasADi's CVODES has no direct linear solver, so Newton steps use GMRES, preconditioned with the LU factors of
- * I - gamma J for the kernel's leading block J. A difference quotient is accurate enough for that. */
+/* The linear systems of stiff steps. CasADi's CVODES has no direct solver, so they go through GMRES, with the LU
+ * factors of I - gamma J for the kernel's leading block J as its preconditioner.
+ *
+ * GMRES multiplies by copies of that same stored block, as a modified Newton method does. It then ends in an iteration
+ * or two, and a block that has gone stale shows as a failure of Newton's method, which renews it. */
+
+/* A difference quotient is accurate enough. */
 static int difference_block(Pass *p, double tau, const double *y, const double *rate, double *moved, double *changed) {
     const int64_t n = p->code->block_size;
     memcpy(moved, y, p->code->size * sizeof *y);
@@ -62,6 +67,38 @@ static int solve_blocks(double tau, Vector y, Vector rate, Vector residual, Vect
             z[i] = value / a[i * n + i];
             if (slots[i] >= 0) all[slots[i]] = z[i];
         }
+    }
+    return 0;
+}
+
+/* The part of J v that lies after the blocks, among its own rows. */
+static int multiply_rest(Pass *p, double tau, const double *v, const double *y, const double *rate, double *moved,
+                         double *product) {
+    const int64_t first = p->code->size_in_blocks, size = p->code->size;
+    double largest = 1e-300;
+    for (int64_t i = first; i < size; i++) largest = fmax(largest, fabs(v[i]) / (fabs(y[i]) + 1e-4 * p->sizes[i]));
+    const double step = 1e-6 / largest;
+    for (int64_t i = 0; i < size; i++) moved[i] = i < first ? y[i] : y[i] + step * v[i];
+    if (evaluate(p, tau, moved, product)) return 1;
+    for (int64_t i = first; i < size; i++) product[i] = (product[i] - rate[i]) / step;
+    return 0;
+}
+
+static int multiply(Vector given, Vector product, double tau, Vector y, Vector rate, void *data, Vector spare) {
+    Pass *p = data;
+    const int64_t n = p->code->block_size;
+    double *(*values)(Vector) = p->code->cvodes->N_VGetArrayPointer, *all = values(product), *z = p->work->column;
+    const double *v = values(given), *jacobian = p->work->jacobian;
+    if (p->code->size_in_blocks < p->code->size && multiply_rest(p, tau, v, values(y), values(rate), values(spare), all))
+        return 1;
+    for (const int64_t *slots = p->code->slots; slots < p->code->slots + n * p->code->block_count; slots += n) {
+        for (int64_t i = 0; i < n; i++) z[i] = slots[i] < 0 ? 0 : v[slots[i]];
+        for (int64_t i = 0; i < n; i++)
+            if (slots[i] >= 0) {
+                double sum = 0;
+                for (int64_t j = 0; j < n; j++) sum += jacobian[i * n + j] * z[j];
+                all[slots[i]] = sum;
+            }
     }
     return 0;
 }

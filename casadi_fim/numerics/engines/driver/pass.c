@@ -5,6 +5,7 @@
 #include "rate.h"
 #include "newton.h"
 #include "switches.h"
+#include "bridge.h"
 
 static void track_range(Pass *p) {
     for (int64_t i = 0; i < p->code->size; i++) {
@@ -134,9 +135,10 @@ static int step(Pass *p) {
     return crossed ? cross(p) : 0;
 }
 
-/* Takes at most `steps` steps. Their pieces and crossings fill those arrays from the start. */
+/* Takes at most `steps` steps, and fewer if they seem stiff. Their pieces and crossings fill those arrays from the start. */
 int pass_advance(Pass *p, int64_t steps) {
-    for (p->pieces = p->crossings = 0; steps > 0; steps--) {
+    const int64_t failures = p->convergence_failures;
+    for (p->pieces = p->crossings = 0; steps > 0 && p->convergence_failures <= failures + WORRYING_FAILURES; steps--) {
         int flag;
         if (!p->work->in_segment) {
             if ((flag = pass_instant(p)) < 0) return flag;
@@ -189,6 +191,7 @@ int pass_open(Pass *p) {
     for (int64_t k = 0; k < p->code->switch_count; k++) w->seen[k] = NAN;
     w->direction = p->backward ? -1 : 1;
     p->time = p->edges[met(p, 0, p->edge_count)], p->last_nan_step = -1;
+    if (!cv) return 0; /* for the bridge */
 
     w->y = cv->N_VMake_Serial(size, p->y), w->tolerances = cv->N_VMake_Serial(size, w->absolute);
     w->probe = cv->N_VMake_Serial(size, w->probe_values), w->probe_rate = cv->N_VMake_Serial(size, w->probe_rates);
@@ -201,6 +204,7 @@ int pass_open(Pass *p) {
     if (cv->CVodeInit(w->memory, rate_for_cvodes, 0, w->y)) return NO_MEMORY;
     if (cv->CVodeSVtolerances(w->memory, p->tolerance, w->tolerances)) return NO_MEMORY;
     if (p->stiff && cv->CVSpgmr(w->memory, LEFT_PRECONDITIONER, KRYLOV_DIMENSION)) return NO_MEMORY;
+    if (p->stiff && cv->CVSpilsSetJacTimesVecFn(w->memory, multiply)) return NO_MEMORY;
     return p->stiff ? cv->CVSpilsSetPreconditioner(w->memory, factor_block, solve_blocks) : 0;
 }
 

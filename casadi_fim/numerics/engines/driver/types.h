@@ -7,7 +7,7 @@
 
 enum { ADAMS = 1, BDF = 2, FUNCTIONAL = 1, NEWTON = 2, ONE_STEP = 2, LEFT_PRECONDITIONER = 1 }; /* CVODES 2.x */
 enum { FINISHED = 0, PAUSED = 1, STALLED = -100, NO_MEMORY = -101, NOT_FINITE = -102, SLIDING = -103 };
-enum { ORDER = 5, KRYLOV_DIMENSION = 8 };
+enum { ORDER = 5, KRYLOV_DIMENSION = 8, WORRYING_FAILURES = 60 };
 enum { RATE, EVENT, WATCH, SETTLE, JUMP, FUNCTIONS };
 
 typedef void *Vector;
@@ -54,7 +54,8 @@ typedef struct {
     const int64_t *slots; /* for each block and each of its rows, the place in y, or -1 */
     const double *nodes, *to_coefficients;
     double slack;
-    int64_t size, block_size, block_count, event_width, switch_count, switches_read_channels, most_rebounds;
+    int64_t size, block_size, block_count, size_in_blocks, event_width;
+    int64_t switch_count, switches_read_channels, most_rebounds;
 } Code;
 
 typedef struct {

@@ -1,6 +1,6 @@
-"""Walking the graph of an SX expression."""
+"""Walking and rewriting the graph of an SX expression."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import casadi as ca
@@ -38,6 +38,30 @@ def nodes(expression: ca.SX) -> Iterator[Node]:
             pending += arguments[::-1]
 
 
+def rewritten(expression: ca.SX, replace: Callable[[Node, list[ca.SX]], ca.SX | None]) -> ca.SX:
+    """`replace` gets each node and its rewritten arguments, and gives what takes its place, or None to keep it."""
+    values: dict[int, ca.SX] = {}
+    calls: dict[int, list[ca.SX]] = {}
+    changed: set[int] = set()
+    for node in nodes(expression):
+        key, value, operation, sources = node
+        arguments = [values[source] for source in sources]
+        if (replacement := replace(node, arguments)) is not None:
+            value = replacement
+        elif changed.isdisjoint(sources):
+            values[key] = value
+            continue
+        elif operation == ca.OP_CALL:
+            calls[key] = _call_results(value.which_function(), arguments)
+        elif operation == OUTPUT:
+            value = calls[sources[0]][value.which_output()]
+        else:
+            value = ca.SX.unary(operation, *arguments) if len(sources) == 1 else ca.SX.binary(operation, *arguments)
+        values[key] = value
+        changed.add(key)
+    return ca.SX(expression.sparsity(), column([values[entry.element_hash()] for entry in expression.nonzeros()]))
+
+
 def keys(*symbols: ca.SX) -> set[int]:
     return {entry.element_hash() for entry in ca.vertcat(*symbols).nonzeros()}
 
@@ -56,7 +80,7 @@ def operations(function: ca.Function) -> set[int]:
     return set(map(function.instruction_id, range(function.n_instructions())))
 
 
-def call_results(function: ca.Function, arguments: Sequence[ca.SX]) -> list[ca.SX]:
+def _call_results(function: ca.Function, arguments: Sequence[ca.SX]) -> list[ca.SX]:
     """A call node's results, for the nonzeros of its arguments."""
     entries, given = iter(arguments), []
     for index in range(function.n_in()):

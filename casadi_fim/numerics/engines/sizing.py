@@ -1,0 +1,48 @@
+"""How large each component is, which is what its absolute tolerance follows."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.passes import Outcome, Pass
+
+SMALLEST = 1e-200
+# At the tight tolerance, this share of a state is its rounding. So it is of its derivative, times the unknown's size.
+_ROUNDING_SHARE = 1e-4
+# The size guessed for an unknown may be far too small, so no floor is further than this above its block's largest.
+_MOST_ABOVE_BLOCK = 100
+
+
+class Sizing:
+    """`slots` are a kernel's, and `guess` its first sizes. `least` gives further floors from the peaks."""
+
+    def __init__(self, slots: np.ndarray, guess: Array, least: Callable[[Array], Array] | None) -> None:
+        self.floors = np.full(len(guess), SMALLEST)
+        self._least = least
+        blocks, self._states = np.nonzero(slots[1:] >= 0)
+        self._derivatives = slice(slots.shape[1], slots.shape[1] + len(blocks))
+        _, self._block_starts, self._blocks = np.unique(blocks, return_index=True, return_inverse=True)
+        self._shares = _ROUNDING_SHARE * guess[self._derivatives] / guess[self._states]
+
+    def wanted(self, task: Pass, outcome: Outcome, present: Array) -> Array:
+        peaks = np.maximum(outcome.highs, -outcome.lows)
+        sizes = np.maximum(peaks, self.floors)
+        if not task.schedule.backward:
+            # What keeps its sign, such as a population, may grow back from its trough, and its error with it.
+            troughs = np.maximum(outcome.lows, -outcome.highs)
+            keeps_sign = (task.start != 0) & (troughs > -1e-5 * peaks)
+            if keeps_sign.any():
+                lowest = np.minimum(np.maximum(troughs, 1e-6 * peaks), np.abs(task.start))
+                np.maximum(lowest, self.floors, out=sizes, where=keeps_sign)
+            if len(self._states):
+                np.maximum(sizes[self._derivatives], self._rounding(peaks), out=sizes[self._derivatives])
+        if self._least is not None:
+            sizes = np.maximum(sizes, self._least(peaks))
+        return np.where(peaks > 0, sizes, present)
+
+    def _rounding(self, peaks: Array) -> Array:
+        """Floors for the blocks after the first. Fast reactions that cancel leave noise of that size in them."""
+        states = peaks[self._states]
+        largest = np.maximum.reduceat(peaks[self._derivatives] / np.maximum(states, 1e-100), self._block_starts)
+        return states * np.minimum(self._shares, _MOST_ABOVE_BLOCK * largest[self._blocks])
