@@ -85,7 +85,7 @@ def _write_recording(path: FilePath, recording: Recording, names: str | Sequence
     measured = np.asarray(recording.measurements)
     labels = curve and curve_labels(curve)
     own_inputs = inputs = list(labels.names if labels else numbered("input", curve.channels if curve else 0))
-    outputs = getattr(recording, "output_names", None) or numbered("output", measured.shape[1])
+    outputs = recording.output_names or numbered("output", measured.shape[1])
     if set(inputs) & set(outputs):  # An output may be an input as it was measured.
         inputs = [f"{name} input" if name in outputs else name for name in inputs]
     columns = _checked_names(names, [*inputs, *outputs])
@@ -95,8 +95,8 @@ def _write_recording(path: FilePath, recording: Recording, names: str | Sequence
         interpolation = curve.interpolation  # The rows hold the whole input, so the first line need not.
     if curve is not None:
         blocks.insert(0, curve.values if interpolation and isinstance(curve, Signal) else curve.at(times))
-    for attribute, column_for in (("deviations", deviation_column), ("detection_limit", limit_column)):
-        if (extra := getattr(recording, attribute, None)) is not None:
+    for extra, column_for in ((recording.deviations, deviation_column), (recording.detection_limit, limit_column)):
+        if extra is not None:
             blocks.append(extra)
             columns = [*columns, *map(column_for, outputs)]
     rest = (experiment.with_input(None) if interpolation else experiment).with_sample_times(None)

@@ -109,8 +109,6 @@ def read_recording(
         doses=stored.doses if stored and doses is None else doses,
     )
     values = named(samples.values, model.output_names)
-    if samples.deviations is None and samples.limits is None:
-        return Recording(experiment, values)
     return Recording(experiment, values, deviations=samples.deviations, detection_limit=samples.limits)
 
 

@@ -136,7 +136,7 @@ def test_workbooks():
     check_run(workbook(first=other, second=rows), sheet="second")
     with pytest.warns(cf.FimWarning, match="sheet 'first' is read, but 'second' could be meant"):
         check_run(workbook(first=rows, second=other))
-    with pytest.raises(cf.FimError, match="sheet 'data', row 8: '#DIV/0!'|sheet 'data', row 8: 'oops'"):
+    with pytest.raises(cf.FimError, match="sheet 'data', row 8: 'oops'"):
         check_run(workbook(data=[*rows, [None, 2, "oops", 1]]))
     with pytest.raises(cf.FimError, match="sheet 'data', row 3: no column is named 'y'"):
         check_run(workbook(data=rows), outputs="y")

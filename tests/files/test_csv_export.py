@@ -116,3 +116,15 @@ def test_a_file_that_would_be_too_large_is_refused_before_it_is_sampled(path):
     with pytest.raises(cf.FimError, match="Lower the rate"):
         cf.write_csv(path, lambda t: calls.append(t) or [math.pi] * 50, rate=1e6, duration=1)
     assert len(calls) < 1000
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_dose_is_a_jump_just_after_its_row(path):
+    x, u = ca.SX.sym("x"), ca.SX.sym("u")
+    model = cf.Model(states=[x], inputs=[u], dynamics=[u])
+    doses = [cf.Dose(0, "x", 5), cf.Dose(1, "x", 10)]
+    run = cf.Experiment(initial_state=[0], duration=2, input=cf.Signal([0, 1], [1, 0], "hold"), doses=doses)
+    cf.write_csv(path, cf.simulate(model, [], run), rate=1)
+    rows = np.loadtxt(path, delimiter=",", skiprows=1)
+    assert_allclose(rows[np.isin(rows[:, 0], [0, 1, 2])], [[0, 0, 1], [1, 6, 0], [2, 16, 0]], atol=1e-7)
+    assert_allclose(cf.read_signal(path, ["x", "u"])([0.5, 1.5]), [[5.5, 1], [16, 0]], atol=1e-5)

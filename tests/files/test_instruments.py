@@ -24,7 +24,11 @@ POSITIONS = {"time": 0, "outputs": [1]}
 
 def table(head, row, clock=TIMES, tail=""):
     """`row` has {t}, {y} and {k}, the row's count."""
-    return head + "".join(row.format(t=t, y=y, k=k) + "\n" for k, (t, y) in enumerate(zip(clock, ANGLES))) + tail
+    return (
+        head
+        + "".join(row.format(t=t, y=y, k=k) + "\n" for k, (t, y) in enumerate(zip(clock, ANGLES, strict=True)))
+        + tail
+    )
 
 
 def stamped(*clock):
@@ -48,6 +52,8 @@ FORMS = {
     "no header, decimal commas and spaces": (table("", "{t} {y}").replace(".", ","), POSITIONS),
     "no header, stamps and labels": (table("", "ok,14:05:0{t},{y}"), {"time": 1, "outputs": 2, **FIRST}),
     "positions under a header": (table("a,b\ns,rad\n", "{t},{y}"), POSITIONS),
+    "a line break in the first row": ('0,1.5,"a\nb"\n0.5,-2.25,c\n1,3.125,d\n', POSITIONS),
+    "a damaged cell that is not wanted": ("0,1.5,oops\n0.5,-2.25,1\n1,3.125,1\n", POSITIONS),
     "a name and a position": (table("time,x,x\n", "{t},0,{y}"), {"outputs": {"angle": np.int64(2)}}),
     "a rate": (table("angle,other\n", "{y},0"), {"rate": 2}),
     "a rate and one column": (table("angle\n", "{y}"), {"rate": 2}),
@@ -184,11 +190,11 @@ def test_a_small_archive_of_a_huge_file_is_refused():
 
 def test_topics_in_rows_of_their_own():
     wide = "__time,/j/angle,/j/torque\n" + "".join(
-        f"{1.7e9 + t},{y},\n{1.7e9 + t + 0.1},,{4 + 2 * t}\n" for t, y in zip(TIMES, ANGLES)
+        f"{1.7e9 + t},{y},\n{1.7e9 + t + 0.1},,{4 + 2 * t}\n" for t, y in zip(TIMES, ANGLES, strict=True)
     )
     check_run(io.StringIO(wide), DRIVEN, **FIRST)
     long = "time,topic,value\n" + "".join(
-        f"{t},a,{y}\n{t},note,ok\n{t + 0.1},u,{4 + 2 * t}\n" for t, y in zip(TIMES, ANGLES)
+        f"{t},a,{y}\n{t},note,ok\n{t + 0.1},u,{4 + 2 * t}\n" for t, y in zip(TIMES, ANGLES, strict=True)
     )
     run = check_run(io.StringIO(long), DRIVEN, outputs=("value", {"topic": "a"}), inputs=[("value", {"topic": "u"})])
     assert_array_equal(run.times, TIMES)
@@ -242,6 +248,18 @@ def test_a_footer_is_left_out_with_a_notice(footer):
         check_run(io.StringIO(CLEAN + footer))
 
 
+@pytest.mark.parametrize("head", ["0,1\n", "#DIV/0!,7\n", "a,b\nabout 0,7\n"])
+def test_a_doubtful_line_over_columns_by_position_gets_a_notice(head):
+    with pytest.warns(cf.FimWarning, match="taken for a header"):
+        check_run(io.StringIO(table(head, "{t},{y}")), **POSITIONS)
+
+
+def test_one_topic_may_be_read_by_itself():
+    with pytest.warns(cf.FimWarning, match="line 2: column 'u' has no value"):
+        signal = cf.read_signal(io.StringIO("time,y,u\n0,1,\n1,,5\n2,1,\n3,,7\n4,1,\n"), "u")
+    assert_array_equal(signal([0, 2, 4]).ravel(), [5, 6, 7])
+
+
 def test_a_blank_line_among_counted_rows_gets_a_notice():
     with pytest.warns(cf.FimWarning, match="line 5: .*timed by their count"):
         check_run(io.StringIO("angle\n1.5\n-2.25\n\n3.125\n"), rate=2)
@@ -264,6 +282,7 @@ def test_settings_come_from_numbers_or_columns():
         (table("Run 7\n", "{t},{y}"), {}, "no line of column names.*by position"),
         (table("", "{t},{y}"), {"time": 0, "outputs": 2}, "no column is at position 2"),
         (table("", "{t},{y}"), {"time": 0, "outputs": 0}, "both as the time and as a value"),
+        ("time,angle,u\n0,1,\n1,1,2\n2,1,3\n", {"model": DRIVEN, "inputs": "u"}, "no value at the start"),
         ("0,oops\n" + table("", "{t},{y}"), POSITIONS, "line 1: 'oops'"),
         ("0,1\n1,2\nnoise\n2,3\n", POSITIONS, "line 3: most rows have 2 columns"),
         (table("angle,x\n", "{y},0"), {}, "no column is named 'time'.*pass rate="),

@@ -1,4 +1,7 @@
-"""The first line of a recording's CSV file, a comment that holds what the rows cannot: the experiment."""
+"""The first line of a recording's CSV file, a comment that holds what the rows cannot: the experiment.
+
+It is in the format of a saved file, and carries that format's version.
+"""
 
 import json
 import re
@@ -7,14 +10,13 @@ from dataclasses import dataclass
 
 from casadi_fim.dynamics.experiment import Experiment
 from casadi_fim.errors import FimError
+from casadi_fim.files.stored.document import VERSION
 from casadi_fim.files.stored.experiments import read_experiment, write_experiment
 from casadi_fim.files.stored.field import Field
 from casadi_fim.files.stored.strict_json import from_json, to_json
 from casadi_fim.numerics.signal import INTERPOLATIONS
 
 _MARK = "# casadi-fim recording "
-# Raise this for any change that an older release would misread, and keep reading every earlier version.
-VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,8 @@ def read_description(first_line: str, source: str) -> Description | None:
         return None
     try:
         fields = Field(from_json(first_line.removeprefix(_MARK).encode()))
-        if (version := fields["version"].count()) <= VERSION:
+        fields.version = version = fields["version"].count()
+        if version <= VERSION:
             interpolation = fields["interpolation"].unless_null(lambda field: field.choice(INTERPOLATIONS))
             experiment = read_experiment(fields["experiment"])
             return Description(experiment, fields["inputs"].texts(), fields["outputs"].texts(), interpolation)

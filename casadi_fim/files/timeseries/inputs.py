@@ -26,7 +26,8 @@ def signal_from_columns(
 
     `others` are the rest of the run's columns, which show whether each has rows of its own.
     """
-    times = np.where(log.before_step, np.roll(log.times, -1), log.times)
+    at_own_time = np.flatnonzero(~log.before_step)
+    times = log.times[at_own_time[np.searchsorted(at_own_time, np.arange(len(log.times)))]]
     known = {column: np.flatnonzero(~np.isnan(log.table[column])) for column in columns}
     for column, rows in known.items():
         _check_gaps(log, rows, column, interpolation, [*columns, *others])
@@ -99,15 +100,18 @@ def _notice_conflicts(log: Timeline, rows: Indices, column: Hashable) -> None:
 def _check_gaps(log: Timeline, rows: Indices, column: Hashable, interpolation: str, others: Sequence[Hashable]) -> None:
     table, times = log.table, log.times
     has_own_rows = rows.size > 0 and (table.is_merged or any(_are_interleaved(log, column, other) for other in others))
-    if not rows.size or _starts_late(times[rows], max(times[0], 0)):
-        if not has_own_rows:
-            cause = f"column {column!r} has no value at the start, and an input must be known from there on"
-            raise FimError(table.at(0, f"{cause}. Fill in its first value."))
+    empty = np.flatnonzero(~np.isin(times, times[rows]) & (times >= 0))
+    start = max(times[0], 0)
+    is_late = not rows.size or _starts_late(times[rows], start)
+    # A column that is read by itself from among other topics has many gaps, and may begin with one.
+    if not has_own_rows and (is_late or (times[rows[0]] > start and 3 * empty.size <= len(times) + 1)):
+        cause = f"column {column!r} has no value at the start, and an input must be known from there on"
+        raise FimError(table.at(0, f"{cause}. Fill in its first value."))
+    if is_late:
         message = (
             f"column {column!r} has no value before t = {times[rows[0]]:g}, so that first value is used till then."
         )
         notify(table.at(rows[0], message))
-    empty = np.flatnonzero(~np.isin(times, times[rows]) & (times >= 0))
     if empty.size and not has_own_rows:
         held = "the next is used" if empty[0] < rows[0] else "the value before is held"
         action = "it is interpolated" if interpolation != "hold" and empty[0] > rows[0] else held

@@ -43,9 +43,9 @@ def sampled_rows(signal: Sampled, rate: float | None, end: float) -> tuple[Array
         is_held = isinstance(signal, Signal)
         smallest = 0 if is_held else _SMALLEST_JUMP * np.abs(np.vstack([values[0], there])).max(axis=0)
         for side, has_room in ((-np.inf, breaks > 0), (np.inf, written < end)):
-            beside = values_at(signal, np.where(has_room, np.nextafter(breaks, side), breaks))
+            beside = values_at(_as_integrated(signal), np.where(has_room, np.nextafter(breaks, side), breaks))
             differs = np.abs(beside - there) > smallest
-            jumps = differs.any(axis=1)
+            jumps = differs.any(axis=1) & has_room
             times += [written[jumps], np.nextafter(written[jumps], side)]
             values += [there[jumps], np.where(differs, beside, there)[jumps]]
     distinct, first = np.unique(np.concatenate(times), return_index=True)
@@ -69,6 +69,14 @@ def _breaks(signal: object) -> Array:
     if trajectory := trajectory_of(signal):
         return np.union1d(trajectory._state.breaks, trajectory._input.breaks)
     return signal.breaks if isinstance(signal, Curve) else np.empty(0)
+
+
+def _as_integrated(signal: Sampled) -> Sampled:
+    """A trajectory takes a time that is a dose's, but for rounding, as that time. This one tells them apart."""
+    if (motion := trajectory_of(signal)) is None:
+        return signal
+    plain = Trajectory(motion.model, motion.parameters, motion._state, motion._input, motion.settings)
+    return plain if isinstance(signal, Trajectory) else getattr(plain, signal.__name__)
 
 
 def values_at(signal: Sampled, times: Array) -> Array:

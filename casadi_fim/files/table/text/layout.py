@@ -24,6 +24,7 @@ class Layout:
     data_fits: bool = False
     short_width: int | None = None  # Of the rows, where all of them stop short of the names.
     has_names: bool = True
+    doubtful_line: int | None = None  # Taken for a header, although it has numbers in wanted columns.
 
     @cached_property
     def width(self) -> int:

@@ -1,8 +1,10 @@
 """Finding a table by the shape of its rows, for columns that are chosen by position."""
 
 import itertools
+import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 
 from casadi_fim.files.table.cells import is_missing, is_number
 from casadi_fim.files.table.names import fold, match_names, seconds_in
@@ -32,11 +34,14 @@ def layout_by_shape(lines: Lines, request: Request) -> Layout | None:
         return None
     first, width = data[0][0], len(data[0][1])
     above = _rows_above(lines, first, delimiter)
-    # A damaged first row must be refused like any other, not taken for names.
-    while above and places and len(above[-1][1]) == width and is_number(above[-1][1][places[0]]):
-        if uncommented(dict(lines)[above[-1][0]]) is not None or not _is_mostly_values(above[-1][1], data[0][1]):
+    doubtful = None
+    while above and _has_numbers(above[-1][1], width, places) and uncommented(dict(lines)[above[-1][0]]) is None:
+        if not is_number(above[-1][1][places[0]]):
+            doubtful = above[-1][0]
             break
-        first = above.pop()[0]
+        first = above.pop()[0]  # A damaged first row must be refused like any other, not taken for names.
+    if len(data) > 1 and _numbers_the_columns(data[0][1], data[1][1]):
+        doubtful, first = first, data[1][0]
     layout = Layout(first - 1, delimiter, [f"column {k}" for k in range(width)], {}, has_names=False)
     filled = max(index + 1 for _, row in data for index, cell in enumerate(row) if cell.strip())
     layout.cells[filled:] = [""] * (width - filled)
@@ -45,7 +50,7 @@ def layout_by_shape(lines: Lines, request: Request) -> Layout | None:
         layout.cells = names + [""] * (width - len(names))
         layout.unit_row, layout.has_names, layout.short_width = units[0][1] if units else None, True, width
     layout.matches = match_names(request.keys, layout.cells)
-    layout.data_line, layout.data_fits = first, True
+    layout.data_line, layout.data_fits, layout.doubtful_line = first, True, doubtful
     return layout
 
 
@@ -57,11 +62,9 @@ def _longest_run(rows: Rows, lines: Lines) -> int:
 
 def _split(lines: Lines, delimiter: str) -> Rows:
     rows = []
-    for number, line in lines:
-        try:
-            rows.append((number, split_row(number, line, delimiter, iter(()))))
-        except Unreadable:
-            continue
+    for index, (number, line) in enumerate(lines):
+        with suppress(Unreadable):
+            rows.append((number, split_row(number, line, delimiter, itertools.islice(lines, index + 1, None))))
     return rows
 
 
@@ -75,8 +78,15 @@ def _is_word(cell: str) -> bool:
     return not (_is_value(cell) or is_missing(cell))
 
 
-def _is_mostly_values(row: Sequence[str], usual: Sequence[str]) -> bool:
-    return 2 * sum(map(_is_value, row)) >= sum(map(_is_value, usual))
+def _has_numbers(row: Sequence[str], width: int, places: Sequence[int]) -> bool:
+    return len(row) == width and any(is_number(row[index]) for index in places if index < width)
+
+
+def _numbers_the_columns(row: Sequence[str], below: Sequence[str]) -> bool:
+    """pandas writes 0,1,2 for names. As data it would be followed by a later time than 0."""
+    names = row[1:] if not row[0] else row
+    counts = len(names) > 1 and list(names) == [str(k) for k in range(len(names))]
+    return counts and (not row[0] or re.fullmatch(r"0(\.0*)?(e[+-]0+)?", below[0]) is not None)
 
 
 def _usual_rows(rows: Rows, places: Sequence[int], delimiter: str) -> Rows:
@@ -90,7 +100,9 @@ def _usual_rows(rows: Rows, places: Sequence[int], delimiter: str) -> Rows:
     rows = [(number, row) for number, row in rows if holds_values(row)]
     if not rows:
         return []
-    width = Counter(len(row) for _, row in rows[::-1][:_LAST_ROWS]).most_common(1)[0][0]
+    width = Counter(len(row) for _, row in rows[::-1][:_LAST_ROWS] for cell in row if _is_value(cell)).most_common(1)[
+        0
+    ][0]
     rows = [(number, row) for number, row in rows if len(row) == width]
     tail = [row for _, row in rows[-max(1, min(_LAST_ROWS, len(rows) // 2)) :]]
     wordless = [index for index in range(width) if 2 * sum(_is_value(row[index]) for row in tail) > len(tail)]

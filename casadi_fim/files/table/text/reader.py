@@ -38,6 +38,8 @@ def read_text_table(text: str, origin: Origin, request: Request) -> Table:
         if 2 * sum(bool(instruments.labelled_values(line)) for _, line in head) <= len(head):
             raise
         return _read_labelled(text, origin, request, arrivals)
+    if layout.doubtful_line:
+        notify(origin.at(layout.doubtful_line, "this line is taken for a header, not for data. Start it with # if so."))
     groups = streams(
         request, layout.cells, layout.matches, layout.line, lambda k, clocks: _own_clock(layout, k, clocks)
     )
