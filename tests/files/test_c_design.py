@@ -1,4 +1,6 @@
 import re
+from types import SimpleNamespace
+from unittest import mock
 
 import casadi as ca
 import numpy as np
@@ -42,6 +44,24 @@ def test_the_start_holds_the_initial_states_sensitivity(tmp_path):
         for (i = 0; i < MODEL_NZ; ++i) printf("%g ", model_design_start[i]);
         printf("| %g %g | %g", model_design_parameters[0], model_design_parameters[1], MODEL_DESIGN_DURATION);"""
     assert run_main(tmp_path, body) == "0.5 0 0.25 0 0 0 0 0 1 | 2 0.5 | 2"
+
+
+def test_the_example_gives_the_doses_after_a_steady_start(tmp_path):
+    x, u, k, size = map(ca.SX.sym, ["x", "u", "k", "size"])
+    model = cf.Model(states=x, inputs=u, parameters=k, settings=size, dynamics=u - k * x)
+    doses = [cf.Dose(1 / 3, x, size / k), cf.Dose(0, x, 1)]
+    run = cf.Experiment(
+        initial_state=cf.Steady([0], 6), duration=1, settings={"size": 8}, doses=doses, sample_times=[0.5]
+    )
+    no_gain = SimpleNamespace(curve=cf.Signal([0], [0]))  # So that only the doses can bring the plant to the plan.
+    plan = SimpleNamespace(experiment=run, trajectory=cf.simulate(model, [2], run), gain=no_gain)
+    with mock.patch("casadi_fim.files.c_export.export.Solution", SimpleNamespace):
+        cf.export_c(model, tmp_path, plan)
+    finals = re.findall(r"= (\S+) \(planned (\S+)\)", build_and_run(tmp_path, "model.c", "model_example.c"))
+    assert_allclose(np.array(finals, dtype=float), 4 * np.exp(-2) + 4 * np.exp(-4 / 3), rtol=1e-5)
+    tables = ["start[0]", "start[1]", "doses[2]", "doses[3]", "parameters[1]", "sample_times[0]"]
+    body = "".join(f'printf("%g ", model_design_{entry});' for entry in tables)
+    assert run_main(tmp_path, body) == "3 -1.5 4 -2 8 0.5 "
 
 
 def test_the_gain_of_an_unstable_plant_is_the_riccati_solution(tmp_path):

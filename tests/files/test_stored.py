@@ -1,3 +1,4 @@
+import json
 import math
 import pickle
 
@@ -7,6 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import casadi_fim as cf
+from casadi_fim.files.stored.field import Field
+from casadi_fim.files.stored.strict_json import to_json
+from casadi_fim.files.stored.trajectories import read_trajectory, write_trajectory
 from tests.files.likeness import assert_alike, saved_and_loaded
 
 RNG = np.random.default_rng(0)
@@ -43,6 +47,15 @@ def test_every_part_of_an_experiment_comes_back(path):
         for start, input in [(settled, 1), ({"b": cf.Free(1, 0, 2), "a": 0}, math.sin), ([k, cf.Free(1)], 0)]
     ]
     assert_alike(saved_and_loaded(experiments, path), experiments)
+
+
+def test_a_trajectory_keeps_its_settings_and_doses():
+    x, size = ca.SX.sym("x"), ca.SX.sym("size")
+    model = cf.Model(states=x, settings=size, dynamics=0, outputs=size * x)
+    run = cf.Experiment(initial_state=[1], duration=2, settings={"size": 3}, doses=[cf.Dose(t, x, 1) for t in (0, 1)])
+    written = to_json(write_trajectory(cf.simulate(model, [], run)))
+    loaded = read_trajectory(Field(json.loads(written), version=2), model)
+    assert_allclose(loaded.output([0, 1, 2]).ravel(), [3, 6, 9])
 
 
 def test_a_huge_file_is_refused_unread(tmp_path):
