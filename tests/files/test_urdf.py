@@ -154,6 +154,7 @@ def test_a_joint_that_mimics_a_locked_one_is_held_with_it(read):
         ("</robot>", SLIDER.replace('child link="bob"', 'child link="rod"'), "close a loop"),
         ("</robot>", '<link name="spare"/></robot>', "no joints connect"),
         ("</robot>", '<link name="rod"/></robot>', "2 links are named 'rod'"),
+        pytest.param("</robot>", "<link/>" * 5000 + "</robot>", "more than 5000 links", id="huge"),
         ("robot", "sdf", "<sdf>"),
     ],
 )

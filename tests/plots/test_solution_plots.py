@@ -127,3 +127,11 @@ motion = cf.simulate(cf.Model(states=[x], dynamics=[-x]), [], cf.Experiment(init
 figure = cf.plots.trajectories(motion)
 {ending}"""
     assert sum("image/png" in content.get("data", ()) for _, content in notebook(cell)) == 1
+
+
+def test_a_model_with_no_states_shows_its_outputs():
+    t, gain, level = (ca.SX.sym(name) for name in ("t", "gain", "level"))
+    model = cf.Model(states=[], dynamics=[], parameters=gain, settings=level, time=t, outputs={"y": gain * level * t})
+    motion = cf.simulate(model, [2], cf.Experiment(initial_state=[], duration=1, settings={"level": 3}))
+    times, values = plots.trajectories(motion).axes[0].lines[0].get_data()
+    np.testing.assert_allclose(values, 6 * times)

@@ -46,7 +46,7 @@ def base_parameters(bodies: Sequence[Body], gravity: Array) -> BaseParameters:
     labels = [f"{kind}{number}" for number in range(1, len(bodies) + 1) for kind in STANDARD]
     groups = {}
     for lead, row, share in zip(kept, grouping, shares, strict=True):
-        members = [lead, *(column for column in np.flatnonzero(row) if column != lead)]
+        members = [lead, *(column for column in np.flatnonzero(row).tolist() if column != lead)]
         name = _name([(labels[column], row[column]) for column in members if abs(share[column]) > _FAINT])
         groups[name] = {labels[column]: float(row[column]) for column in members}
     symbols = ca.vertcat(ca.SX(0, 1), *map(ca.SX.sym, groups))

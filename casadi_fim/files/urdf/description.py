@@ -14,6 +14,8 @@ from casadi_fim.numerics.arrays import Array
 MOVING = ("revolute", "continuous", "prismatic")
 FREE = ("floating", "planar", "spherical")
 
+MAX_PARTS = 5000
+
 _EXPAND = "Expand it first, as in `xacro robot.urdf.xacro > robot.urdf`."
 _MOMENTS = (("ixx", "ixy", "ixz"), ("ixy", "iyy", "iyz"), ("ixz", "iyz", "izz"))
 
@@ -63,6 +65,8 @@ def read_description(robot: Element) -> tuple[dict[str, Array], list[Joint]]:
     if robot.find("loop_joint") is not None:
         raise FimError("<loop_joint> closes a loop, and only trees are covered. Remove it, and lock that branch.")
     for tag in ("link", "joint"):
+        if len(robot.findall(tag)) > MAX_PARTS:
+            raise FimError(f"there are more than {MAX_PARTS} {tag}s. Keep only the robot's own.")
         for name, count in Counter(_text(node, "name", f"a {tag}") for node in robot.findall(tag)).items():
             if count > 1:
                 raise FimError(f"{count} {tag}s are named {name!r:.60}. Give each its own name.")

@@ -48,8 +48,11 @@ def _widened(result: cf.Fit, moved: np.ndarray) -> cf.Fit:
 
 
 def _report(result: cf.Fit, folder: Path) -> None:
-    from casadi_fim import plots  # not at the top: Matplotlib would slow the start of every other command
+    from matplotlib import pyplot  # not at the top: it would slow the start of every other command
+
+    from casadi_fim import plots
 
     write_atomically(folder / "estimates.txt", f"{result}\n")
-    save_figure(plots.fit(result), folder / "fit.png")
-    save_figure(plots.residuals(result), folder / "residuals.png")
+    for name, figure in (("fit", plots.fit(result)), ("residuals", plots.residuals(result))):
+        pyplot.close(figure)  # it is for the file alone
+        save_figure(figure, folder / f"{name}.png")

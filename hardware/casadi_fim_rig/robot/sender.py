@@ -111,7 +111,7 @@ class Sender:
                 pass  # leaving the block sends the stop
 
     def _tell(self, data: bytes) -> None:
-        with suppress(BrokenPipeError):  # the reader reports a dead child
+        with suppress(OSError):  # the reader reports a dead child
             self._orders.write(data)
             self._orders.flush()
 

@@ -51,5 +51,5 @@ def _play() -> None:
 
 
 def _report(message: object) -> None:
-    with suppress(BrokenPipeError):  # the parent is gone, which standard input tells as well
+    with suppress(OSError):  # the parent is gone, which standard input tells as well
         os.write(sys.stdout.fileno(), pickle.dumps(message))
