@@ -65,7 +65,7 @@ def trajectories(
 
 def _runs(result: Solution | Trajectory) -> list[_Run]:
     if isinstance(result, Trajectory):
-        return [_Run(result, getattr(result, "sample_times", None))]
+        return [_Run(result, result.sample_times)]
     require(result, Solution, "design, optimize or simulate")
     if not hasattr(result, "experiments"):
         times = result.experiment.sample_times
