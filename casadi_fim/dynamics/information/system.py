@@ -39,7 +39,9 @@ class InformationSystem:
 
     def __init__(self, extended: ExtendedModel, sampled: bool) -> None:
         self.model, self.extended, self.sampled = extended.model, extended, sampled
-        self.t, self.u, self.c, self.blocks = extended.t, extended.u, extended.p, extended.blocks
+        self.t, self.u, self.c = extended.t, extended.u, extended.p
+        self.states: int = extended.x.numel()
+        self.blocks = extended.blocks if self.states else None  # With no states, z has no leading block.
         self.z, self.rate = extended.state, extended.rate
         self.jump = self.remainder = self.start_rows = None
         sensors, noise = Sensors(extended), noise_of(self.model)
@@ -66,7 +68,7 @@ class InformationSystem:
             return plain
 
         def with_filter(crossing: Any) -> tuple[ca.SX, ca.SX]:
-            x, (symbols, values) = z[: self.blocks[0]], plain(crossing)
+            x, (symbols, values) = z[: self.states], plain(crossing)
             moved = found.carried(z[count:], ca.jacobian(crossing.carried(x), x))
             return ca.vertcat(symbols, z[count:]), ca.vertcat(values, moved)
 
@@ -112,8 +114,8 @@ class InformationSystem:
 
     def sizes(self, start: Array, constants: Array) -> Array:
         """A first guess at the size of each entry of z, from its `start`."""
-        sizes = self.extended.sizes(start[: self.blocks[0]], constants)
-        return sizes if self._filter is None else np.r_[sizes, self._filter.sizes(start[: self.blocks[0]], constants)]
+        sizes = self.extended.sizes(start[: self.states], constants)
+        return sizes if self._filter is None else np.r_[sizes, self._filter.sizes(start[: self.states], constants)]
 
 
 def information_system(model: Model, sampled: bool, setups: Sequence[Setup]) -> InformationSystem:
