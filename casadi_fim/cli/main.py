@@ -6,14 +6,14 @@ import warnings
 from collections.abc import Sequence
 from importlib import metadata
 
-from casadi_fim.cli import demo, export
+from casadi_fim.cli import demo, export, fit
 from casadi_fim.errors import FimError
 
 _PROGRAM = "casadi-fim"
 _INTERRUPTED = 130  # What a shell reports for Ctrl-C.
 
 # Each has add_parser(subparsers), whose parser sets the default `run`: a function of the parsed arguments.
-_COMMANDS = (demo, export)
+_COMMANDS = (demo, export, fit)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -3,13 +3,12 @@
 import contextlib
 import functools
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from casadi_fim.errors import FimError, FimWarning
+from casadi_fim.errors import FimError
 from casadi_fim.files.extras import import_extra
 from casadi_fim.files.safe_xml import checked_xml
 
@@ -31,10 +30,6 @@ def within(place: object) -> Iterator[None]:
         yield
     except FimError as error:
         raise FimError(f"{place}: {error}") from None
-
-
-def notify(message: str) -> None:
-    warnings.warn(message, FimWarning, stacklevel=2)
 
 
 def read_document(path: Path) -> Any:

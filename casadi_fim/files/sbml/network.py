@@ -10,11 +10,12 @@ from typing import Any
 import casadi as ca
 
 from casadi_fim.errors import FimError
-from casadi_fim.files.sbml.document import notify, within
+from casadi_fim.files.sbml.document import within
 from casadi_fim.files.sbml.mathematics.formula import Evaluator
 from casadi_fim.files.sbml.mathematics.mathml import from_mathml
 from casadi_fim.files.sbml.mathematics.symbols import Symbols
 from casadi_fim.files.sbml.mathematics.text import from_text
+from casadi_fim.files.table.problems import notify
 
 _CONSTANTS = {"pi": math.pi, "exponentiale": math.e, "true": 1.0, "false": 0.0}
 

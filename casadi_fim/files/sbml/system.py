@@ -41,6 +41,7 @@ class System:
         self._courses = Courses(quantities, due)
         courses = [self._courses[name] for name in quantities.rates]
         names = [name for course in courses for name in course.state_names()]
+        self.first_states = {name: self._courses[name].state_names()[0] for name in quantities.rates}
         self.states = _column([ca.SX.sym(name) for name in names])
         self._unnamed = _column([state for course in courses for state in course.states])
         rates = ca.vertsplit(self.expression(_column(list(quantities.rates.values()))))

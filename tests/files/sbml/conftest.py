@@ -2,7 +2,7 @@ import pytest
 
 import casadi_fim as cf
 from casadi_fim.numerics import integrator
-from casadi_fim.numerics.interpreted import InterpretedEngine
+from casadi_fim.numerics.engines.interpreted import InterpretedEngine
 from tests.files.sbml.models import write_sbml
 
 

@@ -1,0 +1,1 @@
+from tests.files.sbml.conftest import interpreted  # noqa: F401
