@@ -5,6 +5,7 @@ import contextlib
 import ctypes
 import functools
 import hashlib
+import importlib.util
 import os
 import platform
 import shlex
@@ -13,15 +14,22 @@ import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import casadi as ca
 import platformdirs
 
+from casadi_fim.errors import FimWarning
+
 CACHE_BYTES = 200_000_000
 _ABANDONED_SECONDS = 24 * 3600
+_SUFFIX = ".dll" if os.name == "nt" else ".so"
+# Left alone, zig checks for undefined behaviour, and writes code for this processor only.
+_ZIG_OPTIONS = ("cc", "-fno-sanitize=undefined", "-mcpu=baseline", "-g0")
+_QUIET_SECONDS = 20
 
 _loaded: dict[str, ctypes.CDLL] = {}
 _lock = threading.Lock()
@@ -54,20 +62,20 @@ def build_together(recipes: Sequence[Recipe]) -> None:
         return
     with _lock, contextlib.suppress(OSError, CompilationError):
         folder = _user_cache()
-        missing = [(recipe, path) for recipe in wanted if not (path := folder / f"{recipe.key}.so").exists()]
+        missing = [(recipe, path) for recipe in wanted if not (path := folder / f"{recipe.key}{_SUFFIX}").exists()]
         if len(missing) > 1:
             with ThreadPoolExecutor(len(missing)) as pool:
                 for recipe, path in missing:
-                    pool.submit(_build, _find_compiler(), recipe.write_source(), recipe.optimisation, path)
+                    pool.submit(_build, _find_compilers(), recipe.write_source(), recipe.optimisation, path)
             _prune(missing[-1][1])
 
 
 def _load_or_build(key: str, write_source: Callable[[], str], optimisation: str) -> ctypes.CDLL:
     for find_folder in (_user_cache, _temporary_cache):
         try:
-            library = find_folder() / f"{key}.so"
+            library = find_folder() / f"{key}{_SUFFIX}"
             if not _is_intact(library):
-                _build(_find_compiler(), write_source(), optimisation, library)
+                _build(_find_compilers(), write_source(), optimisation, library)
                 _prune(library)
             with contextlib.suppress(OSError):
                 os.utime(library)
@@ -107,28 +115,67 @@ def _is_intact(library: Path) -> bool:
         return False
 
 
-def _find_compiler() -> list[str]:
-    chosen = os.environ.get("CC", "").strip()
-    commands = [[chosen]] if chosen else [["cc"], ["gcc"], ["clang"]]
-    with contextlib.suppress(ValueError):  # A path may hold a lone quote.
-        commands += [shlex.split(chosen)] if chosen else []
-    for program, *options in commands:
-        if path := shutil.which(program):
-            return [os.path.abspath(path), *options]  # It runs in another folder.
-    raise CompilationError(f"the C compiler CC={chosen} was not found" if chosen else "no C compiler was found")
+def _find_compilers() -> list[list[str]]:
+    """The one that CC names, or else all that there are, with the `compiler` extra's last."""
+    if chosen := os.environ.get("CC", "").strip():
+        commands = [[chosen]]
+        with contextlib.suppress(ValueError):  # A path may hold a lone quote.
+            commands.append(shlex.split(chosen.replace("\\", "/") if os.name == "nt" else chosen))
+    else:
+        commands = [["cc"], ["gcc"], ["clang"]]
+        if zig := importlib.util.find_spec("ziglang"):
+            commands += [[os.path.join(folder, "zig"), *_ZIG_OPTIONS] for folder in zig.submodule_search_locations or ()]
+    # They run in another folder.
+    found = [(os.path.abspath(path), *options) for program, *options in commands if (path := _which(program))]
+    if not found:
+        raise CompilationError(f"the C compiler CC={chosen} was not found" if chosen else "no C compiler was found")
+    return [list(command) for command in dict.fromkeys(found)]
 
 
-def _build(compiler: list[str], source: str, optimisation: str, library: Path) -> None:
-    with tempfile.TemporaryDirectory(dir=library.parent, prefix="build-") as name:
-        folder = Path(name)
+def _which(program: str) -> str | None:
+    """Before Python 3.12, `shutil.which` adds no extension to a whole path."""
+    return shutil.which(program) or (shutil.which(program + ".exe") if os.name == "nt" else None)
+
+
+def _options(windows: bool) -> list[str]:
+    """Fused multiply-adds would make results depend on the machine. A DLL exports only what it is told to."""
+    return ["-shared", "-ffp-contract=off", "-Wl,--export-all-symbols" if windows else "-fPIC"]
+
+
+def _build(compilers: list[list[str]], source: str, optimisation: str, library: Path) -> None:
+    """With the first compiler that works: macOS has a `cc` that only offers to install one."""
+    with tempfile.TemporaryDirectory(dir=library.parent, prefix="build-", ignore_cleanup_errors=True) as name:
+        folder, failures = Path(name), []
+        built = folder / f"code{_SUFFIX}"
         (folder / "code.c").write_text(source, encoding="utf-8")
-        command = [*compiler, optimisation, "-shared", "-fPIC", "code.c", "-o", "code.so", "-lm"]
-        run = subprocess.run(command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, check=False)
-        if run.returncode or not (folder / "code.so").exists():
-            raise CompilationError(f"{compiler[0]} failed ({run.stderr.decode(errors='replace').strip()[-200:]})")
-        (folder / "code.sum").write_bytes(_checksum(folder / "code.so"))
-        os.replace(folder / "code.so", library)
-        os.replace(folder / "code.sum", library.with_suffix(".sum"))
+        for compiler in compilers:
+            command = [*compiler, optimisation, *_options(os.name == "nt"), "code.c", "-o", built.name, "-lm"]
+            with _explaining_wait() if _ZIG_OPTIONS[1] in compiler else contextlib.nullcontext():
+                run = subprocess.run(command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, check=False)
+            if not run.returncode and built.exists():
+                break
+            failures.append(f"the compiler {compiler[0]} failed ({run.stderr.decode(errors='replace').strip()[-200:]})")
+        else:
+            raise CompilationError(failures[0])
+        (folder / "code.sum").write_bytes(_checksum(built))
+        try:
+            os.replace(built, library)
+        except PermissionError:  # Windows keeps a library that another process has built and loaded meanwhile.
+            if not _is_intact(library):
+                raise
+        else:
+            os.replace(folder / "code.sum", library.with_suffix(".sum"))
+
+
+@contextlib.contextmanager
+def _explaining_wait() -> Iterator[None]:
+    message = "Still compiling. On its first use, ziglang builds its own C library, which can take minutes."
+    timer = threading.Timer(_QUIET_SECONDS, warnings.warn, [message, FimWarning])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def _prune(newest: Path) -> None:
@@ -137,7 +184,7 @@ def _prune(newest: Path) -> None:
     for path in newest.parent.iterdir():
         with contextlib.suppress(OSError):  # Another process may be pruning too.
             status = path.stat()
-            if path.suffix == ".so":
+            if path.suffix == _SUFFIX:
                 entries.append((status.st_mtime, status.st_size, path))
             elif path.name.startswith("build-") and time.time() - status.st_mtime > _ABANDONED_SECONDS:
                 shutil.rmtree(path)
@@ -146,5 +193,5 @@ def _prune(newest: Path) -> None:
         total += size
         if total > CACHE_BYTES and path != newest:
             with contextlib.suppress(OSError):
+                path.unlink()  # Windows refuses while it is loaded.
                 path.with_suffix(".sum").unlink(missing_ok=True)
-                path.unlink()

@@ -158,5 +158,5 @@ def worth_following(peaks: Array, units: Array) -> Array:
 
 def _explain_slowness(reason: str) -> None:
     message = f"Running interpreted, which is several times slower, because {reason}."
-    remedy = " Install gcc or clang, or set CC to one." if "compiler" in reason else ""
-    notify_once(message + remedy)
+    remedy = """ Install gcc or clang, or set CC to one, or run `pip install ".[compiler]"` in casadi-fim's folder."""
+    notify_once(message + remedy * ("compiler" in reason))

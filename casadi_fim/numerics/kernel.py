@@ -1,9 +1,6 @@
 """The right-hand side of a pass, as CasADi functions and as compiled C."""
 
-import contextlib
 import functools
-import io
-from collections.abc import Iterator, Sequence
 from typing import Any
 
 import casadi as ca
@@ -11,15 +8,12 @@ import numpy as np
 
 from casadi_fim.numerics import graph
 from casadi_fim.numerics.arrays import Array, Mask
-from casadi_fim.numerics.compiler import CompilationError, Recipe
-from casadi_fim.numerics.embedded_text import comment_breakers
+from casadi_fim.numerics.c_source import c_source, only_plain_calls, optimisation_for
+from casadi_fim.numerics.compiler import Recipe
 from casadi_fim.numerics.switching.crossing import Across
 from casadi_fim.numerics.switching.functions import SwitchFunctions
 from casadi_fim.numerics.switching.landmarks import Landmarks
 from casadi_fim.numerics.switching.locking import lock
-
-# Past this many operations, optimising takes the compiler longer than it saves in a solve.
-_MOST_OPTIMISED_OPERATIONS = 7000
 
 
 class Kernel:
@@ -91,11 +85,7 @@ class Kernel:
         others = [f for f in (self.event, *((found.watch, found.settle, found.jump) if found else ())) if f is not None]
         with only_plain_calls():
             content = "".join(f.serialize() for f in (found.rate if found else self._as_written, *others))
-        return Recipe(content, lambda: c_source([self.function, *others]), self.optimisation)
-
-    @property
-    def optimisation(self) -> str:
-        return "-O1" if self._as_written.n_instructions() <= _MOST_OPTIMISED_OPERATIONS else "-O0"
+        return Recipe(content, lambda: c_source([self.function, *others]), optimisation_for(self._as_written))
 
     def decay_rate(self, point: list[Any], sizes: Array, direction: float) -> float:
         """How fast the leading block's quickest mode dies out, at a point (t, y, channels, constants)."""
@@ -108,22 +98,3 @@ class Kernel:
         return float((-direction * np.linalg.eigvals(jacobian).real).max())
 
 
-def c_source(functions: Sequence[ca.Function]) -> str:
-    with only_plain_calls():
-        if texts := [text for function in functions for text in comment_breakers(function)]:
-            raise CompilationError(f"the text {texts[0]!r:.60} in the model cannot go into C")
-        generator = ca.CodeGenerator("kernel.c", {"verbose": False})
-        with contextlib.redirect_stderr(io.StringIO()) as printed:
-            for function in functions:
-                generator.add(function)
-        if "cannot be code generated" in printed.getvalue():  # CasADi only warns, and writes C that will not compile.
-            raise RuntimeError
-        return generator.dump()
-
-
-@contextlib.contextmanager
-def only_plain_calls() -> Iterator[None]:
-    try:
-        yield
-    except RuntimeError:
-        raise CompilationError("the model calls a function that CasADi cannot turn into C") from None

@@ -128,7 +128,7 @@ def test_without_a_working_compiler_there_is_one_notice(cache, tmp_path, command
 
 
 def test_a_compiler_with_a_space_in_its_path_or_with_options(cache, tmp_path, monkeypatch):
-    real = shutil.which(compiler._find_compiler()[0])
+    real = shutil.which(compiler._find_compilers()[0][0])
     wrapper = tmp_path / "bob's tools" / "cc"
     wrapper.parent.mkdir()
     wrapper.write_text(f'#!/bin/sh\nexec "{real}" "$@" -DNUMBER=5\n')
@@ -137,6 +137,23 @@ def test_a_compiler_with_a_space_in_its_path_or_with_options(cache, tmp_path, mo
     for k, command in enumerate([str(wrapper), f'"{real}" -DNUMBER=5', str(Path("bob's tools", "cc"))]):
         monkeypatch.setenv("CC", command)
         assert answer(f"NUMBER + {k}") == 5 + k
+
+
+def test_the_compiler_extra_serves_when_no_other_works(cache, tmp_path, monkeypatch):
+    real, path = compiler._find_compilers()[0][0], os.environ["PATH"]
+    scripts = {
+        "bin/cc": "exit 1",
+        "ziglang/zig": f'shift {len(compiler._ZIG_OPTIONS)}; PATH="{path}" exec "{real}" "$@" -DNUMBER=6',
+        "ziglang/__init__.py": "",
+    }
+    for name, script in scripts.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o700)
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setenv("PATH", str(tmp_path / "bin"))
+    monkeypatch.syspath_prepend(tmp_path)
+    assert answer("NUMBER") == 6
 
 
 def test_new_values_data_and_names_compile_nothing(cache):
