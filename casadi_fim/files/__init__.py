@@ -1,1 +1,1 @@
-"""Recordings, stored results and C export."""
+"""What goes to and from disk: logs, CSV, saved results, models in other formats, and C code."""

@@ -61,6 +61,12 @@ def split_time_unit(cell: str) -> tuple[str, str]:
     return name, name if len(name) > 1 and seconds_in(name) else ""
 
 
+def _without_brackets(cell: str) -> str:
+    """`T (K)` is surely T, but `T/T0` only if nothing else is."""
+    match = _BRACKETED_UNIT.fullmatch(unicodedata.normalize("NFKC", cell).strip())
+    return (match[1] if match else cell).strip()
+
+
 def _last_part(cell: str) -> str:
     """Of a path such as `/arm/angle` or `field.angle`."""
     cell = cell.strip()
@@ -71,8 +77,10 @@ def _last_part(cell: str) -> str:
 # Pairs of (how to read a wanted name, how to read a cell), from the strictest to the loosest.
 _SPELLINGS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
     (str.strip, str.strip),
-    (str.strip, lambda cell: split_unit(cell)[0]),
+    (str.strip, _without_brackets),
     (fold, fold),
+    (fold, lambda cell: fold(_without_brackets(cell))),
+    (str.strip, lambda cell: split_unit(cell)[0]),
     (fold, lambda cell: fold(split_unit(cell)[0])),
     (str.strip, _last_part),
 )

@@ -2,6 +2,7 @@
 
 import io
 import math
+import struct
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -32,9 +33,15 @@ def variables_in_file(data: bytes) -> Variables | None:
         return list(flattened("", array))
     if _HDF5 in (data[:8], data[512:520]):  # MATLAB 7.3 puts its own header first.
         return _hdf5_variables(data)
-    if data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI"):
+    if (data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI")) or _is_matlab_4(data):
         return _matlab_variables(data)
     return None
+
+
+def _is_matlab_4(data: bytes) -> bool:
+    """Instruments still write it. It has no signature, but begins with a type, a shape, a flag and a name's length."""
+    headers = [struct.unpack_from(order + "5I", data) for order in "<>"] if len(data) > 20 else []
+    return any(kind < 1053 and is_complex < 2 and 1 < length < 256 for kind, _, _, is_complex, length in headers)
 
 
 def npz_variables(archive: zipfile.ZipFile) -> Variables:

@@ -64,25 +64,29 @@ def _may_be_a_labelled_row(line: str, layout: Layout, places: Sequence[int]) -> 
 
 def _without_text_rows(origin: Origin, rows: Iterator[Row], layout: Layout, place: int) -> Iterator[Row]:
     """Text may stand before a repeat of the header, or at the end. Elsewhere it is passed on, to be refused."""
+    is_labview = layout.cells[0] == "X_Value"  # It names a segment's settings in that column, which may be empty.
+    place = 0 if is_labview else place
     waiting: list[Row] = []
-    unit_rows_left, has_begun = 0, False
+    unit_rows_left, can_tell = 0, None
     for number, row in rows:
+        if can_tell is None:  # Not if the data is itself like text, as stamps in the user's own format may be.
+            can_tell = not _is_text(row, layout, place)
         if row == layout.cells:  # A logger that appends repeats its header.
+            doubtful = [line for line, cells in waiting if layout.fits(cells) and any(map(is_number, cells))]
+            if doubtful and not is_labview:
+                notify(origin.at(doubtful[0], "this line is taken for a title over the next header, and is left out."))
             waiting, unit_rows_left = [], MAX_UNIT_ROWS if layout.unit_row else 0
         elif waiting and not "".join(row).strip():
             continue
-        elif has_begun and _is_text(row, layout, place) and len(waiting) < _MAX_TEXT_ROWS:
+        elif can_tell and _is_text(row, layout, place) and len(waiting) < _MAX_TEXT_ROWS:
             if unit_rows_left:
                 unit_rows_left -= 1
             else:
                 waiting.append((number, row))
         else:
-            if waiting:
-                yield from waiting
-            if not has_begun and layout.cells[0] == "X_Value":
-                place = 0  # LabVIEW may leave it empty, but puts the names of a segment's settings there.
+            yield from waiting
             yield number, row
-            waiting, unit_rows_left, has_begun = [], 0, True
+            waiting, unit_rows_left = [], 0
     if waiting:
         words = quoted(" ".join(waiting[0][1]))
         notify(origin.at(waiting[0][0], f"the rows end here, at {words}. The rest is text, and is left out."))

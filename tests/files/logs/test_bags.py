@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import casadi_fim as cf
-from tests.files.logs import ANGLES, DRIVEN, TIMES, TORQUES, check_run
+from tests.files.logs.run import ANGLES, DRIVEN, TIMES, TORQUES, check_run
 
 rosbag1, rosbag2, typesys = (pytest.importorskip(f"rosbags.{name}") for name in ("rosbag1", "rosbag2", "typesys"))
 pytestmark = pytest.mark.filterwarnings("error")

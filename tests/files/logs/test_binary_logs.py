@@ -12,7 +12,7 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 import casadi_fim as cf
-from tests.files.logs import ANGLES, DRIVEN, TIMES, TORQUES, check_run
+from tests.files.logs.run import ANGLES, DRIVEN, TIMES, TORQUES, check_run
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -90,12 +90,19 @@ def test_matlab_5(options):
     check_run(simulink, DRIVEN, outputs="out.signals[0].values", inputs="out.signals[1].values")
 
 
-@pytest.mark.parametrize("name", ["testdouble_7.4_GLNX86.mat", "testdouble_6.1_SOL2.mat", "testhdf5_7.4_GLNX86.mat"])
+@pytest.mark.parametrize(
+    "name",
+    ["testdouble_7.4_GLNX86.mat", "testdouble_4.2c_SOL2.mat", "testdouble_6.1_SOL2.mat", "testhdf5_7.4_GLNX86.mat"],
+)
 def test_files_that_matlab_wrote(name):
     pytest.importorskip("h5py")
     if not (MATLAB_OWN / name).exists():
         pytest.skip("SciPy is installed without its test data")
     assert_allclose(cf.read_signal(MATLAB_OWN / name, "testdouble", rate=1).values.ravel(), np.arange(9) * np.pi / 4)
+
+
+def test_matlab_4():
+    check_run(saved(scipy.io.savemat, RUN, format="4"), DRIVEN)
 
 
 def test_matlab_73(tmp_path):

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import casadi_fim as cf
-from tests.files.logs import integrators
+from tests.files.logs.run import integrators
 
 pytestmark = pytest.mark.filterwarnings("error")
 

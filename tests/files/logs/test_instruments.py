@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import casadi_fim as cf
-from tests.files.logs import ANGLES, DRIVEN, FREE, TIMES, check_run, integrators
+from tests.files.logs.run import ANGLES, DRIVEN, FREE, TIMES, check_run, integrators
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -137,6 +137,8 @@ FORMS = {
     "noon": (stamped("11:59:59.5 AM", "12:00:00 PM", "12:00:00.5 PM"), FIRST),
     "elapsed": (stamped("0:00:00", "0:00:00.5", "0 days 00:00:01"), {}),
     "minutes and seconds": (stamped("00:00.0", "00:00.5", "00:01.0"), {"time_format": "%M:%S.%f"}),
+    "stamps that begin with a word": (stamped("T+0.0", "T+0.5", "T+1.0"), {"time_format": "T+%S.%f"}),
+    "a unit beside a ratio": (table("time,angle/max,angle (rad)\n", "{t},0,{y}"), {}),
     "a date as zero": (
         stamped("2024-03-04 14:05:00", "2024-03-04 14:05:00.5", "2024-03-04 14:05:01"),
         {"time_zero": "2024-03-04 14:05"},
@@ -258,6 +260,11 @@ def test_one_topic_may_be_read_by_itself():
     with pytest.warns(cf.FimWarning, match="line 2: column 'u' has no value"):
         signal = cf.read_signal(io.StringIO("time,y,u\n0,1,\n1,,5\n2,1,\n3,,7\n4,1,\n"), "u")
     assert_array_equal(signal([0, 2, 4]).ravel(), [5, 6, 7])
+
+
+def test_a_damaged_row_before_a_repeated_header_gets_a_notice():
+    with pytest.warns(cf.FimWarning, match="line 3: this line is taken for a title"):
+        check_run(io.StringIO(CLEAN.replace("0.5,", "x0.2,7\ntime,angle\n0.5,")))
 
 
 def test_a_blank_line_among_counted_rows_gets_a_notice():

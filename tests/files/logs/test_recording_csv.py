@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import casadi_fim as cf
-from tests.files.logs import FREE
+from tests.files.logs.run import FREE
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -108,7 +108,7 @@ def test_refusals(path, old, new, options, message):
 
 
 def test_a_file_in_format_2_opens_whole():
-    run = cf.read_recording(Path(__file__).parent / "samples" / "recording_version2.csv", MODEL)
+    run = cf.read_recording(Path(__file__).parent / "recording_version2.csv", MODEL)
     assert (run.experiment.duration, run.experiment.settings, run.experiment.doses[0].time) == (3, {"heat": 2}, 1)
     assert_array_equal(run.measurements, VALUES)
     assert_array_equal(run.deviations, ROWS + 0.5)
