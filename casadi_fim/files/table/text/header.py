@@ -15,15 +15,19 @@ from casadi_fim.files.table.text.layout import MAX_UNIT_ROWS, Layout
 from casadi_fim.files.table.text.positions import layout_by_shape
 
 _LABEL = re.compile(r"\s*[^\W\d]+: +(?=\S)")  # Such as "Data:" or "Columns:", before the names.
+_BARE_NUMBERS = re.compile(r"(?:[-+.,;|\s\d]|(?<=\d)[eE])*+")
 
 
 def find_header(lines: Lines, request: Request) -> Layout:
     """The first line that holds all the wanted names and stands over data."""
     rows = [(number, line) for number, line in lines if uncommented(line) is None]
+    has_worded_name = any(isinstance(key, str) and not _BARE_NUMBERS.fullmatch(key) for key in request.required)
     best = None
     for number, line in lines:
         if best and _is_complete(best, request) and number == best.data_line:
             break
+        if has_worded_name and _BARE_NUMBERS.fullmatch(line):
+            continue
         below = rows[bisect.bisect(rows, number, key=lambda row: row[0]) :]
         for header in _readings(number, line, below, request):
             if best is None or _merit(header, request) > _merit(best, request):

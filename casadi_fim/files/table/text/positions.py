@@ -16,6 +16,7 @@ from casadi_fim.files.table.text.layout import MAX_UNIT_ROWS, Layout
 
 Rows = list[tuple[int, list[str]]]
 
+_ENOUGH_CHARACTERS = 200_000
 _LAST_ROWS = 7  # They show the shape of the data, as settings stand above it and a footer is short.
 
 
@@ -23,6 +24,8 @@ def layout_by_shape(lines: Lines, request: Request) -> Layout | None:
     """The data begins with the first row that is like the last rows. Names above it, if any, give the units."""
     places = [key for key in request.names if isinstance(key, int)]
     plain = [(number, line) for number, line in lines if uncommented(line) is None]
+    sizes = itertools.accumulate(len(line) for _, line in plain)
+    plain = plain[: max(_LAST_ROWS, sum(size < _ENOUGH_CHARACTERS for size in sizes))]
     is_decimal_comma = request.decimal == "," and not any('"' in line for _, line in plain)
     candidates = [
         (delimiter, _usual_rows(_split(plain, delimiter), places, delimiter))
