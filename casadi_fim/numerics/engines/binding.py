@@ -107,6 +107,7 @@ def driver() -> ctypes.CDLL:
     if not library.pass_advance.argtypes:
         library.pass_open.argtypes = library.pass_close.argtypes = [ctypes.c_void_p]
         library.bridge_enter.argtypes = [ctypes.c_void_p, ctypes.c_double, ctypes.c_double, ctypes.c_void_p]
+        library.bridge_event.argtypes = [ctypes.c_void_p, ctypes.c_double, ctypes.c_void_p]
         library.pass_advance.argtypes = [ctypes.c_void_p, ctypes.c_int64]
     return library
 

@@ -41,6 +41,11 @@ class CompiledSystem:
         self._driver.bridge_enter(self._address, origin, finish, binding.address_of(modes))
         parameters[0] = self._address
 
+    def event(self, t: float, y: Array, data: Array) -> Array:
+        both = np.concatenate([y, y, data])
+        self._driver.bridge_event(self._address, t, binding.address_of(both))
+        return both[: len(y)]
+
     def equations(self, stiff: bool) -> tuple[ca.Function, dict[str, Any]]:
         """A stand-in of the right shape, and the option by which an integrator finds the real ones."""
         if stiff not in self._equations:

@@ -43,14 +43,14 @@ class Progress(NamedTuple):
 
 class SegmentSolver:
     def __init__(self, kernel: Kernel, system: InterpretedSystem | CompiledSystem) -> None:
-        self.kernel, self._system = kernel, system
+        self.kernel, self.system = kernel, system
         self._integrators: dict[tuple, tuple] = {}
         self._kept_times = 0
         self._start, self._parameters = np.empty(kernel.size), np.empty(system.parameter_count)
 
     @contextlib.contextmanager
     def running(self, task: Pass, effort: Effort) -> Iterator[None]:
-        with self._system.reading(task, effort) as changed:
+        with self.system.reading(task, effort) as changed:
             if changed:
                 self._integrators, self._kept_times = {}, 0
             self._tolerance, self._sizes, self._stiff = task.tolerance, effort.sizes, effort.stiff
@@ -58,9 +58,10 @@ class SegmentSolver:
 
     def solve(self, origin: float, finish: float, y: Array, modes: Array, plan: Plan) -> Progress:
         buffer, evaluate = self._integrator(plan)
-        self._system.enter(origin, finish, modes, self._parameters)
+        self.system.enter(origin, finish, modes, self._parameters)
         np.divide(y, self._sizes, out=self._start)
-        values = np.full((len(plan.grid), len(y)), np.nan)
+        values = np.empty((len(plan.grid), len(y)))
+        values.fill(np.nan)
         buffer.set_arg(_U, plan.control.data)
         buffer.set_res(_XF, values.data)
         failure = ""
@@ -88,7 +89,7 @@ class SegmentSolver:
         if key not in self._integrators:
             if len(self._integrators) > _MOST_KEPT or self._kept_times > _MOST_KEPT_TIMES:
                 self._integrators, self._kept_times = {}, 0
-            equations, options = self._system.equations(stiff)
+            equations, options = self.system.equations(stiff)
             options = options | {
                 "linear_multistep_method": "bdf" if stiff else "adams",
                 "nonlinear_solver_iteration": "newton" if stiff else "functional",

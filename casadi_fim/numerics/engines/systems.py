@@ -24,6 +24,7 @@ SPAN = 2.0**23
 class InterpretedSystem:
     def __init__(self, kernel: Kernel) -> None:
         self._kernel = kernel.switches.lenient_rate if kernel.switches else kernel.function
+        self._event = kernel.event
         self._curves: list[Curve] = []
         self._rates: dict[tuple, ca.Function] = {}
         self._row = functools.lru_cache(maxsize=8)(_row_function)
@@ -34,6 +35,7 @@ class InterpretedSystem:
     @contextlib.contextmanager
     def reading(self, task: Pass, effort: Effort) -> Iterator[bool]:
         """For as long as a pass runs. Yields whether that changes the equations, of which the curves are part."""
+        self._task = task
         self._fixed, used = np.r_[effort.sizes, task.constants], [curve for curve in task.curves if curve.channels]
         if changed := used != self._curves:
             self._curves, self._systems = used, {}
@@ -43,6 +45,10 @@ class InterpretedSystem:
         low, high = sorted((origin, finish))
         segment = [origin, (finish - origin) / SPAN, low, math.nextafter(high, low)]
         np.concatenate([segment, self._fixed, modes], out=parameters)
+
+    def event(self, t: float, y: Array, data: Array) -> Array:
+        assert self._event is not None
+        return self._event(t, y, self._task.channels_at(t), self._task.constants, data).full().ravel()
 
     def equations(self, stiff: bool) -> tuple[ca.Function, dict[str, Any]]:
         """With the integrator's options that they need."""

@@ -23,6 +23,12 @@ void bridge_enter(Pass *p, double origin, double finish, const double *modes) {
     confine_curves(p, origin, finish);
 }
 
+/* `values` holds room for the new y, then the old y and the event's data. */
+void bridge_event(Pass *p, double t, double *values) {
+    const double *before = values + p->code->size;
+    if (find_event(p, t, before, before + p->code->size, values)) values[0] = NAN;
+}
+
 /* Leaves y in the probe. */
 static Pass *unscale(const double **arguments, double *tau) {
     Pass *p = (Pass *)(uintptr_t)*arguments[3];
@@ -49,7 +55,8 @@ int jacF(const double **arguments, double **results, long long *integers, double
     const Code *code = p->code;
     const int64_t n = code->block_size, first = code->size_in_blocks;
     const double *y = w->probe_values;
-    const int failed = evaluate(p, tau, y, w->probe_rates) || difference_block(p, tau, y, w->probe_rates, w->short_of, w->change);
+    const int failed =
+        evaluate(p, tau, y, w->probe_rates) || difference_block(p, tau, y, w->probe_rates, w->short_of, w->change);
     const double scale = failed ? NAN : w->length / SPAN;
     (void)integers, (void)reals, (void)memory;
     for (const int64_t *slots = code->slots; slots < code->slots + n * code->block_count; slots += n)

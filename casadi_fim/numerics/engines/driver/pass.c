@@ -30,10 +30,7 @@ static int apply_events(Pass *p, int last) {
     while (w->events_done < p->event_count && (last || is_due(p, p->event_times, w->events_done, p->event_count))) {
         const int64_t index = met(p, w->events_done++, p->event_count);
         double *before = memcpy(p->before_events + index * p->code->size, p->y, p->code->size * sizeof(double));
-        confine_curves(p, p->time, p->time);
-        read_channels(p, p->time);
-        const double *data = p->event_data + index * p->code->event_width;
-        if (call(p, EVENT, p->time, before, p->constants, data, NULL, p->y) || !all_finite(p->y, p->code->size))
+        if (find_event(p, p->time, before, p->event_data + index * p->code->event_width, p->y))
             return p->last_nan_step = p->steps, NOT_FINITE;
         track_range(p);
     }

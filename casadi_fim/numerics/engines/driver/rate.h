@@ -103,3 +103,10 @@ static int rate_for_cvodes(double tau, Vector y, Vector rate, void *data) {
     Pass *p = data;
     return evaluate(p, tau, p->code->cvodes->N_VGetArrayPointer(y), p->code->cvodes->N_VGetArrayPointer(rate));
 }
+
+/* Not zero if the new y is not finite. */
+static int find_event(Pass *p, double t, const double *y, const double *data, double *new_y) {
+    confine_curves(p, t, t);
+    read_channels(p, t);
+    return call(p, EVENT, t, y, p->constants, data, NULL, new_y) || !all_finite(new_y, p->code->size);
+}
