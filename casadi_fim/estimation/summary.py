@@ -27,7 +27,8 @@ def summarise(descent: Descent, history: list[FitStep]) -> Fit:
         np.isfinite(robust.inner).all() and (np.diag(robust_covariance) > _MUCH_WIDER**2 * np.diag(covariance)).any()
     )
     disturbances = np.zeros(len(model.state_names))
-    disturbances[list(problem.disturbances)] = point.parameters[len(point.parameters) - len(problem.disturbances) :]
+    found = np.where(point.parameters > problem.low, point.parameters, 0.0)
+    disturbances[list(problem.disturbances)] = found[len(found) - len(problem.disturbances) :]
     return Fit(
         parameter_names=names,
         state_names=model.state_names,

@@ -9,7 +9,7 @@ from casadi_fim.estimation.error_bars.patterns import outliers
 from casadi_fim.estimation.error_bars.robust import Robust
 from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
 from casadi_fim.estimation.likelihood.point import Point
-from casadi_fim.estimation.search.descent import integration_error
+from casadi_fim.estimation.search.descent import is_exact
 from casadi_fim.estimation.search.plausibility import SIGNIFICANT, autocorrelations, chi_square_deviations, series_of
 
 _UNEQUAL_NOISE = 3.0  # A ratio of standard deviations.
@@ -29,7 +29,7 @@ def diagnose(uncertainty: Uncertainty, robust: Robust) -> Diagnosis:
     warnings = list(_about_parameters(uncertainty))
     if uncertainty.freedom < 1 and not problem.noise_is_known:
         warnings.append("No measurement is left over to estimate the noise. Add some, or give the model its noise.")
-    if uncertainty.freedom < 1 or point.misfit <= (100 * integration_error(point)) ** 2:
+    if uncertainty.freedom < 1 or is_exact(point):
         return Diagnosis(tuple(warnings), (), True)
     spent, least = problem.observations - uncertainty.freedom, float(problem.noise_is_known)
     far = outliers(point.weighted_residuals(), spent, least)

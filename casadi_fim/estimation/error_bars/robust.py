@@ -12,7 +12,7 @@ from casadi_fim.estimation.error_bars.autoregression import Whitened, whiten
 from casadi_fim.estimation.error_bars.patterns import disagreement, slowness, unevenness
 from casadi_fim.estimation.error_bars.slow_noise import slow_noise
 from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
-from casadi_fim.estimation.search.descent import integration_error
+from casadi_fim.estimation.search.descent import is_exact
 from casadi_fim.estimation.search.plausibility import SIGNIFICANT, chi_square_deviations, correlation
 from casadi_fim.numerics.arrays import Array, Indices, nonzero_sizes
 
@@ -40,10 +40,9 @@ def robust_errors(uncertainty: Uncertainty) -> Robust:
     problem, outputs = point.shooting.problem, len(point.scales)
     if uncertainty.freedom < 1:
         return Robust(np.full((max(count, 1),) * 2, np.inf), 1.0)
-    is_exact = point.misfit <= (100 * integration_error(point)) ** 2
     shown = np.flatnonzero(problem.free) < problem.shown
     if not (root := uncertainty.root[shown]).any():
-        correlated = not is_exact and correlation(point.weighted_residuals()) > SIGNIFICANT
+        correlated = not is_exact(point) and correlation(point.weighted_residuals()) > SIGNIFICANT
         return Robust(uncertainty.variance * np.eye(count), uncertainty.freedom, correlated)
 
     # A value under a detection limit has no residual. Like a prior, it keeps the share that the likelihood gives it.
@@ -60,10 +59,10 @@ def robust_errors(uncertainty: Uncertainty) -> Robust:
     whitened, joined = whiten(residuals, slopes, bases, root), np.concatenate(slopes)
     leverages = np.concatenate([(basis**2).sum(axis=2) for basis in bases])
     levels = np.concatenate([forecast.outputs for forecast in point.forecasts])
-    uneven = 0.0 if is_exact else unevenness(whitened.innovations, levels)
+    uneven = 0.0 if is_exact(point) else unevenness(whitened.innovations, levels)
     robust = _independent(whitened, leverages, root, uneven, uncertainty.freedom)
     robust = replace(robust, inner=robust.inner + _rest(joined, uncertainty.variance))
-    if is_exact:
+    if is_exact(point):
         return robust
 
     scores = np.einsum("sj,sjp->sp", np.nan_to_num(whitened.innovations), whitened.gains)

@@ -11,8 +11,10 @@ from casadi_fim.numerics.arrays import Array, nonzero_sizes
 from casadi_fim.numerics.labels import named
 
 _ERROR_GROWTH = 10  # An integration's error over its tolerance.
+_NOTICEABLE = 0.01  # In standard errors.
 
 CONVERGED = "Converged."
+NEARLY_CONVERGED = "Converged to within {:.2g} standard errors, which is all that the integration's error allows."
 OUT_OF_ITERATIONS = "Stopped after {} iterations. Raise max_iterations, start nearer, or give bounds."
 STALLED = (
     "Stopped because no step lowers the cost, though this is no minimum. The model may be discontinuous, or undefined "
@@ -43,7 +45,7 @@ class Descent:
 
     @property
     def converged(self) -> bool:
-        return self.message == CONVERGED
+        return self.message.startswith("Converged")
 
 
 @dataclass
@@ -127,9 +129,25 @@ def resolution(point: Point) -> float:
     return error * (2 * np.sqrt(point.squares) + error)
 
 
+def decrease_of(point: Point, errors: float) -> float:
+    """What the objective gains from a last step of that many standard `errors`."""
+    return errors**2 * point.squares / point.shooting.problem.redundancy
+
+
 def negligible_decrease(point: Point, tolerance: float) -> float:
-    """What the objective gains from a last step of `tolerance` standard errors."""
-    return max(tolerance**2 * point.squares / point.shooting.problem.redundancy, integration_error(point) ** 2)
+    return max(decrease_of(point, tolerance), integration_error(point) ** 2)
+
+
+def is_exact(point: Point) -> bool:
+    """Whether the residuals are hardly more than the integration's error."""
+    return point.misfit <= (100 * integration_error(point)) ** 2
+
+
+def converged(point: Point, promised: float, tolerance: float, last_step: Array | None = None) -> Descent:
+    """Says so if the integration's error ended a descent noticeably short of its `tolerance`."""
+    if is_exact(point) or promised <= decrease_of(point, max(tolerance, _NOTICEABLE)):
+        return Descent(point, CONVERGED, last_step)
+    return Descent(point, NEARLY_CONVERGED.format(np.sqrt(promised / decrease_of(point, 1.0))), last_step)
 
 
 def stalled(point: Point, promised: float) -> Descent:

@@ -16,7 +16,8 @@ from casadi_fim.numerics.arrays import Array, nonzero_sizes
 
 _LEAST_RELATIVE_NOISE = 1e-7
 # A first sample that the initial state can match would drive its noise to zero, and the likelihood to infinity.
-_MOST_SHRINKAGE = 1e-3
+_LEAST_DEVIATION = 1e-3  # Of the first guess.
+_LEAST_DISTURBANCE = 1e-5  # Likewise. At zero it would have no slope by which to return.
 
 
 def with_first_noise(problem: Problem, method: str, log: Log) -> tuple[Problem, Array]:
@@ -37,7 +38,7 @@ def with_first_noise(problem: Problem, method: str, log: Log) -> tuple[Problem, 
         deviations if sensors > 1 else np.sqrt(np.mean(deviations**2)), disturbances[list(problem.disturbances)]
     ]
     shown = problem.shown
-    least = _MOST_SHRINKAGE * noise * (np.arange(len(noise)) < sensors)
+    least = noise * np.where(np.arange(len(noise)) < sensors, _LEAST_DEVIATION, _LEAST_DISTURBANCE)
     single = Shooting(
         replace(problem, guess=np.r_[problem.guess[:shown], noise], low=np.r_[problem.low[:shown], least])
     )

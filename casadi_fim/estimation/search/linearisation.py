@@ -110,12 +110,12 @@ class Linearisation:
             target = step.copy()
             target[moving] = -right @ (values / (values**2 + damping) * (left @ (rows @ (change * np.r_[~moving, 1]))))
             limited = target.clip(lowest, highest)
-            if not len(beyond := np.flatnonzero(limited != target)):
+            if not len(beyond := np.flatnonzero(moving & (limited != target))):
                 step[:] = target
                 break
             fractions = (limited - step)[beyond] / (target - step)[beyond]
             first = beyond[np.argmin(fractions)]
-            step += fractions.min() * (target - step)
+            step[:] = (step + fractions.min() * (target - step)).clip(lowest, highest)
             step[first], moving[first] = limited[first], False
         return self.with_states(change[:, None], pivots)[:, 0] if pivots else step
 

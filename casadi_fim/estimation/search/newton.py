@@ -10,9 +10,9 @@ import numpy as np
 from casadi_fim.estimation.likelihood.losses import terms_of
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.search.descent import (
-    CONVERGED,
     Descent,
     Log,
+    converged,
     moved,
     natural_sizes,
     negligible_decrease,
@@ -34,7 +34,7 @@ def descend_by_line_search(point: Point, log: Log, tolerance: float) -> Descent:
         model = Linearisation(point, natural_sizes(point))
         promised = model.decrease(model.step(0.0, *room(point)))
         if promised <= negligible_decrease(point, tolerance):
-            return Descent(point, CONVERGED)
+            return converged(point, promised, tolerance)
         if not log.remaining:
             return log.exhausted(point)
         for stage, direction in _directions(model):

@@ -6,7 +6,7 @@ import numpy as np
 
 from casadi_fim.dynamics.identifiability import Identifiability
 from casadi_fim.estimation.likelihood.point import Point
-from casadi_fim.estimation.search.descent import Descent, integration_error, natural_sizes
+from casadi_fim.estimation.search.descent import Descent, integration_error, is_exact, natural_sizes
 from casadi_fim.estimation.search.linearisation import Linearisation
 from casadi_fim.numerics.arrays import Array, Mask
 
@@ -69,8 +69,7 @@ def is_convincing(descent: Descent, found_twice: bool = False) -> bool:
         return True
     # Residuals that pass for noise say the more, the more of them there are.
     allowed = 0.5 if problem.redundancy >= _FEWEST_TO_JUDGE else 0.03
-    is_exact = point.squares < (100 * integration_error(point)) ** 2
-    return is_exact or (unexplained < allowed and correlation(point.weighted_residuals()) < SIGNIFICANT)
+    return is_exact(point) or (unexplained < allowed and correlation(point.weighted_residuals()) < SIGNIFICANT)
 
 
 def is_on_plateau(point: Point) -> bool:

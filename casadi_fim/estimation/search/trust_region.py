@@ -5,9 +5,10 @@ import numpy as np
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.search.acceleration import Acceleration
 from casadi_fim.estimation.search.descent import (
-    CONVERGED,
     Descent,
     Log,
+    converged,
+    decrease_of,
     moved,
     natural_sizes,
     negligible_decrease,
@@ -17,14 +18,21 @@ from casadi_fim.estimation.search.descent import (
 )
 from casadi_fim.estimation.search.linearisation import Linearisation
 from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 
 _FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 1.0, 10.0, 1e-12
 # Most parameters make no sense past zero. So one step takes off at most this fraction of a parameter,
 _MOST_SHRINKAGE = 0.8
 # until that has held it back this many times in a row.
 _PATIENCE = 2
-# A tolerance this coarse, in standard errors, need not be pursued below the cost's resolution.
+# A tolerance this coarse, in standard errors, need not be pursued below a rough integration's resolution.
 _COARSE = 0.05
+# Below the objective's resolution only the promises show progress. This many that are no lower end a descent.
+_STRIKES = 3
+# A descent whose promises fall this fast has not yet met the integration's error, which is only known as a bound.
+_STILL_FALLING = 1e-2
+# A step shorter than this that disappoints gets a correction of this fraction of its length.
+_SHORT, _CORRECTION = 0.6, 0.3
 # Steps are accelerated when they promise little of the cost, yet more than this share of the promise before.
 _NEAR, _SLOW = 0.02, 1e-3
 
@@ -33,7 +41,7 @@ def descend(point: Point, log: Log, tolerance: float, most_iterations: int | Non
     """Ends when the Gauss-Newton step is under `tolerance` standard errors, or is lost in the integration's error."""
     problem, count = point.shooting.problem, point.shooting.count
     radius, held_back, promised_before = _FIRST_RADIUS, np.zeros(count), np.inf
-    acceleration = Acceleration()
+    acceleration, least_promise, strikes = Acceleration(), np.inf, 0
     log.begin(point)
     iterations = log.remaining if most_iterations is None else min(log.remaining, most_iterations)
     for iteration in range(iterations + 1):
@@ -41,9 +49,9 @@ def descend(point: Point, log: Log, tolerance: float, most_iterations: int | Non
         lowest, highest = room(point)
         full_step = model.step(0.0, lowest, highest)
         promised = model.decrease(full_step)
-        lost = promised < blur and (tolerance >= _COARSE or promised > 0.8 * promised_before)
-        if lost or promised <= negligible_decrease(point, tolerance):
-            return Descent(point, CONVERGED, full_step if _length(model, full_step) < 0.1 else None)
+        strikes, least_promise = (strikes + 1) * (0.9 * least_promise < promised < blur), min(least_promise, promised)
+        if strikes >= _STRIKES or _is_done(point, promised, promised_before, tolerance, iteration == iterations):
+            return converged(point, promised, tolerance, full_step if _length(model, full_step) < 0.1 else None)
         if iteration == iterations:
             break
         guard = -np.where(problem.logarithmic, _LARGEST_RADIUS, _MOST_SHRINKAGE) * now
@@ -73,6 +81,9 @@ def descend(point: Point, log: Log, tolerance: float, most_iterations: int | Non
             agreement = (
                 -1.0 if trial is None else (point.objective - trial.objective + blur) / (max(expected, 0) + blur)
             )
+            if trial is not None and agreement < 0.25 and _length(model, step) < _SHORT:
+                trial = _corrected(trial, _CORRECTION * _length(model, step), point.objective - expected / 2)
+                agreement = (point.objective - trial.objective + blur) / (max(expected, 0) + blur)
             radius = _next_radius(radius, _length(model, step), agreement)
             if trial is not None and agreement > 1e-3:
                 break
@@ -81,6 +92,23 @@ def descend(point: Point, log: Log, tolerance: float, most_iterations: int | Non
         point, promised_before = trial, promised
         log.add(point)
     return log.exhausted(point)
+
+
+def _is_done(point: Point, promised: float, promised_before: float, tolerance: float, is_last: bool) -> bool:
+    if point.accuracy > TIGHT_TOLERANCE:  # A rough descent only has to find the minimum.
+        return promised <= max(negligible_decrease(point, tolerance), resolution(point) * (tolerance >= _COARSE))
+    is_falling = promised < _STILL_FALLING * promised_before < np.inf and not is_last
+    return promised <= (decrease_of(point, tolerance) if is_falling else negligible_decrease(point, tolerance))
+
+
+def _corrected(trial: Point, radius: float, to_beat: float) -> Point:
+    """In a narrow, curved valley a straight step climbs the wall. A short one from there comes back to the floor."""
+    model, (lowest, highest) = Linearisation(trial, natural_sizes(trial)), room(trial)
+    step = _step_within(model, radius, model.step(0.0, lowest, highest), lowest, highest)
+    if trial.objective - model.decrease(step) > to_beat:
+        return trial
+    further = trial.shooting.attempt(moved(trial, step), trial.accuracy)
+    return further if further is not None and further.objective < trial.objective else trial
 
 
 def _shortcut(model: Linearisation, step: Array | None, radius: float, lowest: Array, highest: Array) -> Point | None:
