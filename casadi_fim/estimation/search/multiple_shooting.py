@@ -5,6 +5,7 @@ minima that it has over a whole oscillating record, and stays smooth over a chao
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -68,7 +69,8 @@ def shoot_in_segments(single: Shooting, start: Array, log: Log, accuracy: float,
 
 def _before_the_filter(single: Shooting, start: Array, log: Log, accuracy: float) -> list[Descent]:
     """A filter cannot be cut into segments, so they only find it a start, as if the noise were white."""
-    found = shoot_in_segments(Shooting(single.problem.as_if_white()), start, log, accuracy, np.inf)
+    white = replace(single.problem, guess=start[: single.count]).as_if_white()
+    found = shoot_in_segments(Shooting(white), start, log, accuracy, np.inf)
     points = (single.attempt(single.unknowns(d.point.parameters, d.point.initial_states()), accuracy) for d in found)
     log.stage = "joined segments"
     return [descend(point, log, _LOOSE_TOLERANCE, _ROUNDS * _ITERATIONS_PER_ROUND) for point in points if point]

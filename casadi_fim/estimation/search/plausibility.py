@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from casadi_fim.dynamics.identifiability import Identifiability
+from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.search.descent import Descent, integration_error, is_exact, natural_sizes
 from casadi_fim.estimation.search.linearisation import Linearisation
@@ -60,6 +61,8 @@ def is_convincing(descent: Descent, found_twice: bool = False) -> bool:
         return False
     if noise_fits and not idle.any():
         return True
+    if problem.is_filtered and not idle.any() and not problem.noise_is_known:
+        return _filter_explains(point) or found_twice
     if idle.any() or (vague.any() and not found_twice):
         return False
     unexplained = point.squares / point.variation if point.variation else np.inf
@@ -70,6 +73,13 @@ def is_convincing(descent: Descent, found_twice: bool = False) -> bool:
     # Residuals that pass for noise say the more, the more of them there are.
     allowed = 0.5 if problem.redundancy >= _FEWEST_TO_JUDGE else 0.03
     return is_exact(point) or (unexplained < allowed and correlation(point.weighted_residuals()) < SIGNIFICANT)
+
+
+def _filter_explains(point: Point) -> bool:
+    """A filter follows the data, which leaves few false minima. But a drift can grow to take the signal's place."""
+    problem = point.shooting.problem
+    drifts = point.forecasts[0].deviations[0] ** 2 / problem.variances
+    return point.squares < 0.5 * point.variation and bool((drifts[noise_of(problem.model).drifting] < 0.1).all())
 
 
 def is_on_plateau(point: Point) -> bool:
