@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> int:
         problem.model, guess, problem.recordings, problem.bounds, prior=problem.prior, starts=starts, seed=seed
     )
     legend = ", ".join(f"{index} {condition}" for index, condition in enumerate(problem.conditions))
-    text = f"{fit}\nLog-likelihood {fit.log_likelihood:.9g}.\nThe recordings' conditions: {legend}."
+    text = f"{fit}\nThe recordings' conditions: {legend}."
     print(text)
     write_atomically(folder / "fit.txt", text + "\n")
     save(fit, folder / "fit.json")

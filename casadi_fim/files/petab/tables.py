@@ -10,6 +10,7 @@ from pathlib import Path
 
 from casadi_fim.errors import FimError
 from casadi_fim.files.table.decoding import as_text, read_limited
+from casadi_fim.files.table.names import fold
 from casadi_fim.files.table.problems import Unreadable
 
 Override = float | str  # A number, or the id of a parameter.
@@ -17,6 +18,11 @@ Override = float | str  # A number, or the id of a parameter.
 _ID = re.compile(r"[A-Za-z_]\w*", re.ASCII)
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)", re.ASCII | re.IGNORECASE)
 _EMPTY = ("", "nan", "NaN", "NAN", "NA", "N/A", "#N/A")
+# Tables may have columns of their own, so one of these in another spelling would be passed over in silence.
+_OPTIONAL = (
+    *("preequilibrationConditionId", "observableTransformation", "noiseDistribution", "parameterScale"),
+    *("objectivePriorType", "objectivePriorParameters", "nominalValue"),
+)
 
 
 @dataclass(frozen=True)
@@ -86,7 +92,9 @@ def _rows(path: Path, required: Sequence[str]) -> Iterator[Row]:
     except csv.Error as error:
         raise FimError(f"{path}, line {reader.line_num}: its quotation marks do not pair up ({error}).") from None
     header = lines[0][1] if lines else []
-    if missing := [column for column in required if column not in header]:
+    folded = set(map(fold, header))
+    wanted = [*required, *(column for column in _OPTIONAL if fold(column) in folded)]
+    if missing := [column for column in wanted if column not in header]:
         raise FimError(
             f"{path}: the column {missing[0]} is missing. The first line must name the columns, with tabs between "
             f"them and in PEtab's spelling, but it has {header!s:.200}."

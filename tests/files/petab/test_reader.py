@@ -156,6 +156,7 @@ def test_what_is_made_up_or_not_used_is_noticed(read):
         ({"conditions": ["conditionId|S", "c|s0"]}, "S is s0, which is neither"),
         ({"observables": [f"{OBSERVED}|noiseDistribution", "y|S|1|laplace"]}, "Laplace noise is not supported"),
         ({"observables": [OBSERVED, "y|__import__('os').getcwd()|1"]}, "has no meaning in a formula"),
+        ({"observables": [f"{OBSERVED}|observable_transformation", "y|S|1|log"]}, "observableTransformation is miss"),
         ({"observables": [OBSERVED, "y|T|1"]}, "observables.tsv, line 2: .*T is not defined"),
         ({"observables": [OBSERVED, "y|S|0"]}, "must be positive"),
         ({"observables": [OBSERVED, "y|S|noiseParameter1_y"]}, "noiseParameters holds 0 values, but y has 1"),
