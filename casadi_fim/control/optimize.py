@@ -1,79 +1,78 @@
 """Plain optimal control."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, Literal, TypeAlias, TypeVar
 
-from casadi_fim.control.history import Step
-from casadi_fim.control.problem import pose
-from casadi_fim.control.solution import Solution, solution_fields
-from casadi_fim.control.solver import solve
-from casadi_fim.dynamics.experiment import Experiment, checked_parameters
+import casadi as ca
+from numpy.typing import ArrayLike
+
+from casadi_fim.control.descent.history import Step
+from casadi_fim.control.problem.costs import RunningCost
+from casadi_fim.control.problem.problem import Demands, pose
+from casadi_fim.control.solution import Solution, at_nominal, solution_fields
+from casadi_fim.control.solve import Options, solve
+from casadi_fim.dynamics.experiment import Experiment
 from casadi_fim.dynamics.model import Model
+from casadi_fim.dynamics.setup import Setup
+from casadi_fim.dynamics.simulation import Trajectory
+from casadi_fim.numerics.aliases import Bounds, Expression, Matrix, TimeFunctions, Values
+from casadi_fim.numerics.arrays import named_vector
+
+Comparisons: TypeAlias = ca.SX | ca.MX | Sequence[ca.SX | ca.MX]
+Names: TypeAlias = str | ca.SX | ca.MX | Sequence[str | ca.SX | ca.MX]
+Method: TypeAlias = Literal["auto", "lbfgs", "gradient"]
+Group = TypeVar("Group")
 
 
 def optimize(
     model: Model,
-    parameters: Any,
+    parameters: Values | None,
     experiment: Experiment,
     *,
-    running_cost: Any = None,
-    final_cost: Any = None,
-    input_bounds: Any = None,
-    constraints: Any = None,
-    final_constraints: Any = None,
-    integral_constraints: Any = None,
-    hold: Any = None,
-    scenarios: Any = None,
+    running_cost: RunningCost | None = None,
+    final_cost: Expression | None = None,
+    input_bounds: Bounds | None = None,
+    input_rate_bounds: Bounds | None = None,
+    constraints: Comparisons | None = None,
+    final_constraints: Comparisons | None = None,
+    integral_constraints: Comparisons | None = None,
+    hold: ArrayLike | None = None,
+    fixed: Names | None = None,
+    scenarios: Sequence[Values] | ArrayLike | None = None,
     worst_case: bool = False,
-    state_guess: Any = None,
+    state_guess: TimeFunctions | Trajectory | None = None,
     starts: int = 1,
     seed: int | None = 0,
-    method: str = "lbfgs",
-    direction_weights: Any = None,
+    method: Method = "auto",
+    direction_weights: Sequence[Matrix] | None = None,
     tolerance: float | None = None,
     max_iterations: int = 3000,
     callback: Callable[[Step], object] | None = None,
     executor: Executor | None = None,
 ) -> Solution:
-    """The input that minimises the integral of `running_cost` plus `final_cost`, starting from the experiment's.
+    """The input, and all that is `Free` in the experiment, that minimise the integral of `running_cost` + `final_cost`.
 
     - Costs are CasADi expressions in the model's symbols; `running_cost` may also be a `TrackingCost`.
-    - `input_bounds` is (low, high). `constraints` (all along), `final_constraints` and `integral_constraints` are lists
-      of comparisons, such as `[v <= 0.12, v >= -0.12]`, `[v == 0]` and `[u**2 <= 3]`.
-    - `hold` lists the times at which a stepwise input may change.
+    - `input_bounds` and `input_rate_bounds` are (low, high), or {name: (low, high)}. `constraints` (all along),
+      `final_constraints` and `integral_constraints` are lists of comparisons: `[v <= 0.12]`, `[v == 0]`, `[u**2 <= 3]`.
+    - `hold` lists the times at which a stepwise input may change. `fixed` names inputs that keep their start.
     - `scenarios` lists parameter vectors. Their mean cost is minimised, or the `worst_case`; constraints hold in all.
     - `state_guess` is a state or a function of time that feedback holds the first motion to. It need not be feasible.
-    - `starts` - 1 random inputs, drawn from `seed`, are tried as well, on the local cores or on `executor`.
-    - `method` is "lbfgs", or "gradient" for the paper's Riccati direction with `direction_weights` = (Qn, Rn).
-    - The descent stops when steps gain less than `tolerance` (1e-6) of the cost. `callback(step)` sees every iterate,
-      and may raise StopIteration to end the solve there.
+    - `starts` - 1 random starts, drawn from `seed`, are tried as well, on the local cores or on `executor`.
+    - `method` "auto" takes Newton's direction, "lbfgs" a quasi-Newton one, and "gradient" the paper's, with
+      `direction_weights` = (Qn, Rn).
+    - The descent stops when a step is predicted to gain less than `tolerance` (1e-6) of the cost. `callback(step)` sees
+      every iterate, and may raise StopIteration to get the best so far.
     """
-    problem = pose(
-        model,
-        checked_parameters(model, parameters, experiment),
-        experiment,
-        None,
-        running_cost=running_cost,
-        final_cost=final_cost,
-        input_bounds=input_bounds,
-        constraints=constraints,
-        final_constraints=final_constraints,
-        integral_constraints=integral_constraints,
-        hold=hold,
-        scenarios=scenarios,
-        worst_case=worst_case,
-    )
-    outcome = solve(
-        problem,
-        state_guess=state_guess,
-        starts=starts,
-        seed=seed,
-        method=method,
-        direction_weights=direction_weights,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-        callback=callback,
-        executor=executor,
-    )
-    return Solution(**solution_fields(problem, outcome))
+    arguments = locals()
+    Setup(model, experiment)  # Its errors come first.
+    values = named_vector(parameters, "parameters", model.parameter_names)
+    outcome = solve(pose(model, values, [experiment], grouped(Demands, arguments)), grouped(Options, arguments))
+    return Solution(**solution_fields(outcome, at_nominal(outcome.best.iterate), at_nominal(outcome.initial)))
+
+
+def grouped(kind: type[Group], arguments: Mapping[str, Any]) -> Group:
+    """Those of a verb's arguments that are the fields of this dataclass."""
+    return kind(**{field.name: arguments[field.name] for field in dataclasses.fields(kind)})  # type: ignore[arg-type]

@@ -2,27 +2,39 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from casadi_fim.control.history import Step
-from casadi_fim.control.problem import Problem
-from casadi_fim.control.projection import Motion
-from casadi_fim.control.regulator import Gain, regulator_gain
+from casadi_fim.control.descent.conclusion import replayed
+from casadi_fim.control.descent.history import Step
+from casadi_fim.control.descent.refinement import with_fitting_grids
+from casadi_fim.control.problem.problem import Problem
+from casadi_fim.control.projection.forward import Projector
+from casadi_fim.control.projection.iterate import Iterate
+from casadi_fim.control.projection.regulator import Course, Gain, regulator_gain
+from casadi_fim.control.protocol import protocol
 from casadi_fim.control.report import Constraint, report_constraints
-from casadi_fim.control.solver import Outcome
-from casadi_fim.control.starts import input_sizes
+from casadi_fim.control.solve import Outcome
 from casadi_fim.dynamics.experiment import Experiment
+from casadi_fim.dynamics.setup import Setup
 from casadi_fim.dynamics.simulation import Trajectory
-from casadi_fim.numerics.approximation import approximate
+from casadi_fim.errors import FimError
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
+from casadi_fim.numerics.time_function import stretched
+
+Item = TypeVar("Item")
+
+
+class SeveralExperimentsError(FimError, AttributeError):
+    """One experiment's attribute was asked of a result that has several."""
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Solution:
-    """The best input found. Its figures come from integrating it again at a tight tolerance.
+    """The best experiments found. Their figures come from integrating them again at a tight tolerance.
 
     `experiment.input(t)` replays open loop, unless the motion `needs_feedback`; then the figures are those under
     u = input(t) + gain(t) (trajectory.state(t) - x). `trajectory` and `initial_trajectory`, the start's, are at the
@@ -30,18 +42,34 @@ class Solution:
     reached from each start, and infinity for one that failed or did not meet the constraints.
     """
 
-    experiment: Experiment
-    trajectory: Trajectory
-    gain: Gain
+    experiments: tuple[Experiment, ...]
+    trajectories: tuple[Trajectory, ...]
+    gains: tuple[Gain, ...]
     cost: float
     converged: bool
     message: str
     history: tuple[Step, ...]
     constraints: tuple[Constraint, ...]
     needs_feedback: bool
-    initial_trajectory: Trajectory
+    initial_trajectories: tuple[Trajectory, ...]
     initial_cost: float
     start_costs: Array
+
+    @property
+    def experiment(self) -> Experiment:
+        return _only(self.experiments, "experiments")
+
+    @property
+    def trajectory(self) -> Trajectory:
+        return _only(self.trajectories, "trajectories")
+
+    @property
+    def initial_trajectory(self) -> Trajectory:
+        return _only(self.initial_trajectories, "initial_trajectories")
+
+    @property
+    def gain(self) -> Gain:
+        return _only(self.gains, "gains")
 
     def __repr__(self) -> str:
         return "\n".join([self._headline(), *self._details(), self.message])
@@ -51,10 +79,16 @@ class Solution:
             f"Cost {self.cost:.6g}, from {self.initial_cost:.6g} at the start, after {len(self.history) - 1} iterations"
         )
 
+    def _protocols(self) -> list[str]:
+        titles = (
+            [f"Experiment {k + 1}" for k in range(len(self.experiments))] if self.experiments[1:] else ["Experiment"]
+        )
+        return list(map(protocol, self.experiments, self.trajectories, titles))
+
     def _details(self) -> list[str]:
-        lines = []
+        lines = self._protocols()
         if self.constraints:
-            active = [str(constraint) for constraint in self.constraints if constraint.active]
+            active = dict.fromkeys(str(constraint) for constraint in self.constraints if constraint.active)
             lines.append(f"Active constraints: {'; '.join(active) or 'none'}.")
         optima, starts = np.sort(self.start_costs[np.isfinite(self.start_costs)]), len(self.start_costs)
         if starts > 1 and len(optima):
@@ -66,36 +100,61 @@ class Solution:
         return lines
 
 
-def solution_fields(problem: Problem, outcome: Outcome) -> dict[str, Any]:
-    """The arguments of `Solution`."""
-    best, final = outcome.best, outcome.best_nominal
-    feedback = final.law.feedback
-    state, input = final.state.select(slice(problem.states)), final.law.feedforward
-    message = best.stop.message
-    if feedback is not None:
+def _only(items: tuple[Item, ...], name: str) -> Item:
+    if len(items) > 1:
+        raise SeveralExperimentsError(f"This result has {len(items)} experiments. Choose one, as in .{name}[0].")
+    return items[0]
+
+
+def at_nominal(iterate: Iterate) -> Iterate:
+    """The same plans at the nominal parameters alone."""
+    problem = iterate.problem
+    if problem.is_nominal:
+        return iterate
+    nominal = Iterate(problem.nominal(), [], TIGHT_TOLERANCE, iterate.smoothing)
+    for index, parameters in enumerate(problem.scenarios):
+        if np.array_equal(parameters, problem.parameters):
+            return Iterate(
+                nominal.problem, [[own[index]] for own in iterate.motions], iterate.tolerance, iterate.smoothing
+            )
+    return with_fitting_grids(replayed(nominal, iterate.plans, Projector(nominal.problem)), 100 * TIGHT_TOLERANCE)
+
+
+def solution_fields(outcome: Outcome, best: Iterate, initial: Iterate) -> dict[str, Any]:
+    """The arguments of `Solution`, given the outcome's iterates at the nominal parameters."""
+    found, problem = outcome.best, best.problem
+    experiments, trajectories = _experiments_and_trajectories(best)
+    message = found.stop.message
+    if outcome.needs_feedback:
         message += " The motion is too unstable to replay open loop: the input needs its feedback gain."
+    gains = zip(range(len(experiments)), experiments, trajectories, found.input_sizes, strict=True)
     return {
-        "experiment": problem.experiment.with_input(input),
-        "trajectory": Trajectory(problem.model, problem.parameters, state, input),
-        "gain": Gain(feedback.gain if feedback else functools.partial(_gain, problem, state, input), problem.states),
-        "cost": best.value,
-        "converged": best.stop.converged,
+        "experiments": experiments,
+        "trajectories": trajectories,
+        "gains": tuple(Gain(functools.partial(_gain, problem, *parts), problem.states) for parts in gains),
+        "cost": found.cost,
+        "converged": found.stop.converged,
         "message": message,
-        "history": best.history,
-        "constraints": report_constraints(problem, best.motions, final),
-        "needs_feedback": feedback is not None,
-        "initial_trajectory": _initial_trajectory(problem, outcome.initial_nominal),
-        "initial_cost": outcome.initial.value,
+        "history": found.history,
+        "constraints": report_constraints(found.iterate, best),
+        "needs_feedback": outcome.needs_feedback,
+        "initial_trajectories": _experiments_and_trajectories(initial)[1],
+        "initial_cost": outcome.initial.cost.exact,
         "start_costs": outcome.start_costs,
     }
 
 
-def _initial_trajectory(problem: Problem, motion: Motion) -> Trajectory:
-    input = motion.law.feedforward
-    if motion.law.feedback:  # It pulls towards a mere guess, so it is part of the input.
-        input = approximate(motion.input, motion.state.breaks, 1e-4, "The input")
-    return Trajectory(problem.model, motion.parameters, motion.state.select(slice(problem.states)), input)
+def _experiments_and_trajectories(iterate: Iterate) -> tuple[tuple[Experiment, ...], tuple[Trajectory, ...]]:
+    problem = iterate.problem
+    experiments = tuple(problem.experiment(index, plan) for index, plan in enumerate(iterate.plans))
+    trajectories = []
+    for experiment, (motion,) in zip(experiments, iterate.motions, strict=True):
+        state = motion.state if (stretch := motion.constants[-1]) == 1 else stretched(motion.state, stretch)
+        trajectories.append(Trajectory.of(Setup(problem.model, experiment), problem.parameters, state))
+    return experiments, tuple(trajectories)
 
 
-def _gain(problem: Problem, state: Curve, input: Curve) -> Curve:
-    return regulator_gain(problem, state, input, input_sizes(problem, state, input))
+def _gain(problem: Problem, index: int, experiment: Experiment, trajectory: Trajectory, sizes: Array) -> Curve:
+    setup = Setup(problem.model, experiment)
+    constants, reference = setup.constants(problem.parameters), problem.references[index]
+    return regulator_gain(problem, Course(constants, trajectory._state, setup.input, reference, setup.duration, sizes))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg.lapack import dsyev
 
-from casadi_fim.numerics.arrays import Array, nonzero_sizes
+from casadi_fim.numerics.arrays import Array, Mask, nonzero_sizes
 
 # An eigenvalue of the matrix scaled to a unit diagonal counts as zero below this: the integration's own noise.
 RANK_TOLERANCE = 1e-11
@@ -23,6 +23,13 @@ class Identifiability:
         self.rank = len(values) - lost
         self._values, self._seen, self._unseen = values[lost:], vectors[:, lost:], vectors[:, :lost]
         self.unidentifiable = (self._unseen**2).sum(axis=1) > _LEAST_SHARE**2
+
+    def determines(self, slopes: Array) -> Mask:
+        """Whether each quantity, whose gradient in the parameters is a row of `slopes`, has a finite variance."""
+        if not self._unseen.size:
+            return np.ones(len(slopes), bool)
+        scaled = slopes / self._sizes
+        return ((scaled @ self._unseen) ** 2).sum(axis=1) <= _LEAST_SHARE**2 * (scaled**2).sum(axis=1)
 
     def eigenvalues(self) -> Array:
         """Those of the matrix itself, ascending. Through its square root, the small ones survive bad scaling."""

@@ -1,4 +1,4 @@
-"""The design criteria, as functions of the eigenvalues s of the covariance of the parameters of interest.
+"""The design criteria, as functions of the eigenvalues s of the covariance of the quantities of interest.
 
     E = max s        A = sum s        D = geometric mean of s        condition = max s / min s
 
@@ -11,8 +11,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg.lapack import dgesvd
 
-from casadi_fim.control.costs import Smoothed
-from casadi_fim.numerics.arrays import Array, Indices
+from casadi_fim.control.problem.extension import Smoothed
+from casadi_fim.numerics.arrays import Array
 
 
 def _largest(values: Array, power: float) -> Smoothed:
@@ -49,14 +49,24 @@ CRITERIA: dict[str, Callable[[Array, float], Smoothed]] = {
 }
 
 
-def evaluate_criterion(criterion: str, inverse_root: Array, interest: Indices, power: float) -> Smoothed:
+def evaluate_criterion(criterion: str, inverse_root: Array, slopes: Array, power: float) -> Smoothed:
     """With its gradient in the information matrix, whose inverse is `inverse_root` times its transpose.
 
-    If C is that inverse and its block of interest is U diag(s) U', then ds_k = -c_k' dF c_k, where
-    c_k = C[:, interest] u_k. Working on the root keeps the small eigenvalues accurate.
+    If C is that inverse and G C G' is U diag(s) U', for the quantities' `slopes` G, then
+    ds_k = -c_k' dF c_k, where c_k = C G' u_k. Working on the root keeps the small eigenvalues accurate.
     """
-    rows = inverse_root[interest]
+    rows = slopes @ inverse_root
     _, roots, right, _ = dgesvd(rows[(-np.abs(rows).max(axis=1)).argsort()], full_matrices=False)
     value = CRITERIA[criterion](roots**2, power)
     columns = inverse_root @ right.T * roots
     return Smoothed(value.exact, value.smooth, -(columns * value.gradient) @ columns.T, value.gap)
+
+
+def criterion_of_many(criterion: str, covariances: Array) -> Array:
+    """For a stack of covariances."""
+    if criterion == "A" or covariances.shape[1] == 1:
+        return np.trace(covariances, axis1=1, axis2=2)
+    if criterion == "D":
+        return np.exp(np.linalg.slogdet(covariances)[1] / covariances.shape[1])
+    values = np.linalg.eigvalsh(covariances)
+    return values[:, -1] if criterion == "E" else values[:, -1] / values[:, 0].clip(1e-300)

@@ -1,103 +1,92 @@
-"""Designing the input that teaches the most about the parameters."""
+"""Designing the experiments that teach the most about the parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Literal
 
-from casadi_fim.control.history import Step
-from casadi_fim.control.problem import pose
-from casadi_fim.control.solution import solution_fields
-from casadi_fim.control.solver import solve
-from casadi_fim.dynamics.experiment import Experiment, checked_parameters
+from numpy.typing import ArrayLike
+
+from casadi_fim.control.descent.history import Step
+from casadi_fim.control.optimize import Comparisons, Method, Names, grouped
+from casadi_fim.control.problem.costs import RunningCost
+from casadi_fim.control.problem.problem import Demands, pose
+from casadi_fim.control.solution import at_nominal, solution_fields
+from casadi_fim.control.solve import Options, solve
+from casadi_fim.dynamics.experiment import Experiments, experiment_list
 from casadi_fim.dynamics.model import Model
-from casadi_fim.experiment_design.information_cost import information_cost
+from casadi_fim.dynamics.noise import noise_of
+from casadi_fim.dynamics.setup import Setup
+from casadi_fim.dynamics.simulation import Trajectory
+from casadi_fim.experiment_design.information_cost import Aim, InformationCost
+from casadi_fim.experiment_design.interest import InterestLike
+from casadi_fim.experiment_design.prior import PriorLike
 from casadi_fim.experiment_design.result import Design
+from casadi_fim.numerics.aliases import Bounds, Expression, Matrix, Scale, TimeFunction, TimeFunctions, Values
+from casadi_fim.numerics.arrays import named_vector
 
 
 def design(
     model: Model,
-    parameters: Any,
-    experiment: Experiment,
+    parameters: Values,
+    experiment: Experiments,
     *,
-    criterion: str = "E",
+    criterion: Literal["E", "A", "D", "condition"] = "E",
     information_weight: float = 1.0,
-    scale: Any = None,
-    prior: Any = None,
-    interest: Any = None,
-    time_weight: Any = None,
-    running_cost: Any = None,
-    final_cost: Any = None,
-    input_bounds: Any = None,
-    constraints: Any = None,
-    final_constraints: Any = None,
-    integral_constraints: Any = None,
-    hold: Any = None,
-    scenarios: Any = None,
+    scale: Scale | None = None,
+    prior: PriorLike | None = None,
+    interest: InterestLike | None = None,
+    target: float | None = None,
+    time_weight: TimeFunction | None = None,
+    running_cost: RunningCost | None = None,
+    final_cost: Expression | None = None,
+    input_bounds: Bounds | None = None,
+    input_rate_bounds: Bounds | None = None,
+    constraints: Comparisons | None = None,
+    final_constraints: Comparisons | None = None,
+    integral_constraints: Comparisons | None = None,
+    hold: ArrayLike | None = None,
+    fixed: Names | None = None,
+    scenarios: Sequence[Values] | ArrayLike | None = None,
     worst_case: bool = False,
-    state_guess: Any = None,
+    state_guess: TimeFunctions | Trajectory | None = None,
     starts: int = 1,
     seed: int | None = 0,
-    method: str = "lbfgs",
-    direction_weights: Any = None,
+    method: Method = "auto",
+    direction_weights: Sequence[Matrix] | None = None,
     tolerance: float | None = None,
     max_iterations: int = 3000,
     callback: Callable[[Step], object] | None = None,
     executor: Executor | None = None,
 ) -> Design:
-    """The input that minimises `information_weight` x `criterion` + the integral of `running_cost` + `final_cost`.
+    """The input, and all that is `Free`, that minimise `information_weight` x `criterion` + the other costs.
 
+    - `experiment` may be a list, whose information adds up. Costs and limits apply to each.
     - `criterion` is a function of the information F: "E" is 1/lambda_min, "A" the trace of the inverse, "D" is
       det^(-1/p) and "condition" is lambda_max/lambda_min.
-    - F is the experiment's, weighted in time by `time_weight`, plus `prior`: a matrix in the parameters' own units, an
-      `Information` or a fit. `scale`, "relative" or a size for each parameter, applies to that sum.
-    - `interest` names the parameters that the criterion covers. The others are nuisance: unknown, but of no value.
+    - F is the experiments', weighted in time by `time_weight`, plus `prior`: a matrix in the parameters' own units, an
+      `Information`, a fit, a design, or a list of those. `scale`, "relative" or a size for each parameter, applies to
+      that sum.
+    - `interest` lists the parameters, or the expressions in them, that the criterion covers. The rest are nuisance.
+    - `target` makes criterion <= target a limit. The other costs are minimised; without any, the duration is.
 
-    The other arguments are those of `optimize`. The default `tolerance` eases from 1e-6 to 1e-4 in a long solve.
+    The other arguments are those of `optimize`; "auto" takes the quasi-Newton direction.
     """
-    values = checked_parameters(model, parameters, experiment)
-    cost = information_cost(
-        model,
-        values,
-        experiment,
-        criterion=criterion,
-        information_weight=information_weight,
-        scale=scale,
-        prior=prior,
-        interest=interest,
-        time_weight=time_weight,
-    )
-    problem = pose(
-        model,
-        values,
-        experiment,
-        cost,
-        running_cost=running_cost,
-        final_cost=final_cost,
-        input_bounds=input_bounds,
-        constraints=constraints,
-        final_constraints=final_constraints,
-        integral_constraints=integral_constraints,
-        hold=hold,
-        scenarios=scenarios,
-        worst_case=worst_case,
-    )
-    outcome = solve(
-        problem,
-        state_guess=state_guess,
-        starts=starts,
-        seed=seed,
-        method=method,
-        direction_weights=direction_weights,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-        callback=callback,
-        executor=executor,
-    )
+    arguments = locals()
+    setups = [Setup(model, each) for each in experiment_list(experiment)]
+    values = named_vector(parameters, "parameters", model.parameter_names)
+    cost = InformationCost(setups, values, grouped(Aim, arguments))
+    problem = pose(model, values, [setup.experiment for setup in setups], grouped(Demands, arguments), cost)
+    outcome = solve(problem, grouped(Options, arguments))
+    best, initial = at_nominal(outcome.best.iterate), at_nominal(outcome.initial)
+    fields = solution_fields(outcome, best, initial)
+    if noise_of(model).disturbed.any():
+        fields["message"] += " The process noise is linearised about the undisturbed motion."
     return Design(
-        **solution_fields(problem, outcome),
-        information=cost.information(values, outcome.best_nominal.totals),
-        initial_information=cost.information(values, outcome.initial_nominal.totals),
+        **fields,
+        information=cost.information(best),
+        initial_information=cost.information(initial),
         prior=cost.prior,
         criterion=criterion,
-        interest=tuple(model.parameter_names[index] for index in cost.interest),
+        interest=cost.interest.names,
+        predictions=cost.interest.predictions(values),
     )

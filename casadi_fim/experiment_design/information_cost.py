@@ -1,163 +1,158 @@
-"""The information term of a design's cost: a criterion of the Fisher information, on the extended state (x, psi)."""
+"""The information term of a design's cost: a criterion of the Fisher information of all its experiments."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
-from casadi_fim.control.costs import Smoothed
+from casadi_fim.control.problem.extension import Smoothed
+from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.dynamics.experiment import Experiment
-from casadi_fim.dynamics.fisher import (
-    Information,
-    faint_parameters,
-    from_triangle,
-    information_matrix,
-    information_rate,
-    information_sizes,
-    parameter_scale,
-    unscaled_matrix,
-    weight_curve,
-)
+from casadi_fim.dynamics.fisher import Information, parameter_scale, weight_curve
 from casadi_fim.dynamics.identifiability import RANK_TOLERANCE, Identifiability
-from casadi_fim.dynamics.model import Model
-from casadi_fim.dynamics.sensitivity import extend
+from casadi_fim.dynamics.information import information_system
+from casadi_fim.dynamics.information.matrix import faint_parameters, matrix_of
+from casadi_fim.dynamics.setup import Setup
 from casadi_fim.errors import FimError
-from casadi_fim.experiment_design.criteria import CRITERIA, evaluate_criterion
-from casadi_fim.numerics.arrays import Array, Indices, positive_number, symmetric_matrix
+from casadi_fim.experiment_design.criteria import CRITERIA, criterion_of_many, evaluate_criterion
+from casadi_fim.experiment_design.extension import InformationExtension
+from casadi_fim.experiment_design.interest import Interest
+from casadi_fim.experiment_design.prior import prior_matrix
+from casadi_fim.numerics.arrays import Array, nonzero_sizes, positive_number
 from casadi_fim.numerics.curve import Curve
 
-# What a loosely integrated pass makes of a combination of nuisance parameters that cannot be identified at all.
-_NUISANCE_NOISE = 1e-8
+# Where the matrix may be singular, the stand-in adds this, over the sharpness squared, to its unit diagonal.
+_RIDGE = 1e-3
 
 
-@dataclass
-class InformationCost:
-    """An `AccumulatedCost`, whose totals are the upper triangle of the information matrix."""
+@dataclass(frozen=True)
+class Aim:
+    """The arguments of `design` that say what is to be learnt."""
 
-    model: Model
-    experiment: Experiment
     criterion: str
-    factor: float
+    information_weight: float
     scale: Any
-    prior: Array
-    interest: Indices
-    weight: Curve
-    sample_times: Array | None
-    key: str = "information"
+    prior: Any
+    interest: Any
+    target: float | None
+    time_weight: Any
 
-    def __post_init__(self) -> None:
-        self._triangle = np.triu_indices(len(self.prior))
-        self._counts = np.where(self._triangle[0] == self._triangle[1], 1.0, 2.0)
 
-    def functions(self) -> tuple[ca.Function, ca.Function]:
-        extended = extend(self.model, 1)
-        point = [extended.t, extended.state, extended.u, extended.p]
-        return ca.Function("rate", point, [extended.rate]), ca.Function("rate", point, [information_rate(extended)])
+class InformationCost:
+    """A `GramCost`."""
 
-    def start(self, parameters: Array) -> tuple[Array, Array, Array]:
-        extended = extend(self.model, 1)
-        state = extended.start(self.experiment, parameters)
-        return state, extended.sizes(state[: len(self.model.state_names)], parameters), information_sizes(parameters)
+    def __init__(self, setups: Sequence[Setup], parameters: Array, aim: Aim) -> None:
+        self._model = model = setups[0].model
+        self._experiments = [setup.experiment for setup in setups]
+        sizes = parameter_scale(model, parameters, aim.scale)
+        if not isinstance(aim.criterion, str) or aim.criterion not in CRITERIA:
+            raise FimError(f"criterion must be one of {tuple(CRITERIA)}, but is {aim.criterion!r}.")
+        self._criterion, self.name, self.interest = (
+            aim.criterion,
+            f"{aim.criterion} criterion",
+            Interest(model, aim.interest),
+        )
+        self._factor = positive_number(aim.information_weight, "information_weight")
+        self.target = None if aim.target is None else positive_number(aim.target, "target")
+        if self.target is not None and self._factor != 1:
+            raise FimError("With a target the criterion is a limit, not a cost, so leave information_weight out.")
+        self._scale = aim.scale if isinstance(aim.scale, str | None) else sizes
+        self.prior = prior_matrix(model, aim.prior)
+        self._weights = {setup.duration: weight_curve(aim.time_weight, setup.duration) for setup in setups}
+        self._scalings: dict[bytes, tuple[Array, Array]] = {}
+        slopes = self._scaling(parameters)[1]
+        if self._criterion == "condition" and len(slopes) == 1:
+            raise FimError('The condition number of one parameter is always 1. Choose criterion="E".')
+        rank = np.linalg.matrix_rank(_balanced(slopes), 1e-10) if None in self.interest.places else len(slopes)
+        if self._criterion in ("D", "condition") and rank < len(slopes):
+            raise FimError(
+                f'The quantities of interest depend on each other, so criterion "{self._criterion}" has no meaning. Choose "A" or "E".'
+            )
+        self._may_be_singular = rank < len(sizes)
 
-    def __call__(self, parameters: Array, totals: Array, sharpness: float) -> Smoothed | None:
-        sizes = parameter_scale(self.model, parameters, self.scale)
-        scaling = sizes[:, None] * sizes
-        matrix = (from_triangle(totals, len(sizes)) + self.prior) * scaling
-        has_nuisance = len(self.interest) < len(sizes)
-        for tolerance in (_NUISANCE_NOISE, RANK_TOLERANCE) if has_nuisance else (RANK_TOLERANCE,):
-            analysis = Identifiability(matrix, tolerance)
-            if not analysis.unidentifiable[self.interest].any():
-                value = evaluate_criterion(self.criterion, analysis.inverse_root(), self.interest, sharpness)
-                gradient = (value.gradient * scaling)[self._triangle] * self._counts
-                factor = self.factor
-                return Smoothed(factor * value.exact, factor * value.smooth, factor * gradient, factor * value.gap)
-        return None
+    def extension(self, setups: Sequence[Setup], index: int) -> InformationExtension:
+        setup = setups[index]
+        system = information_system(self._model, setup.sample_times is not None, setups)
+        return InformationExtension(system, self.weight(setup.duration))
 
-    def without_noise(self, parameters: Array, totals: Array, input: Curve) -> Array:
-        if not faint_parameters(from_triangle(totals, len(parameters)), parameters).any():
-            return totals
-        return information_matrix(self.model, parameters, self.experiment.with_input(input), self.weight)[
-            self._triangle
-        ]
+    def weight(self, duration: float) -> Curve:
+        """A duration that was chosen has a constant one."""
+        return self._weights.get(duration) or next(iter(self._weights.values()))
 
-    def why_infinite(self, parameters: Array, totals: Array) -> str:
-        if self(parameters, totals, 1.0) is not None:
-            return ""
-        analysis = Identifiability(from_triangle(totals, len(parameters)) + self.prior, 2 * RANK_TOLERANCE)
-        lost = "; ".join(analysis.lost_combinations(self.model.parameter_names, parameters))
-        return (
-            f"The parameters cannot be identified with the inputs tried: {lost}. Fix one of them at its value, give it "
-            "a prior, or measure another output" + ("." if self.sample_times is None else " or more samples.")
+    def __call__(self, parameters: Array, gram: Array, sharpness: float) -> Smoothed | None:
+        scaling, slopes = self._scaling(parameters)
+        matrix = (gram + self.prior) * scaling
+        analysis = Identifiability(matrix)
+        exact = (
+            evaluate_criterion(self._criterion, analysis.inverse_root(), slopes, sharpness)
+            if analysis.determines(slopes).all()
+            else None
+        )
+        smooth = self._with_ridge(matrix, slopes, sharpness, exact) if self._may_be_singular else exact
+        if smooth is None:
+            return None
+        factor = self._factor
+        return Smoothed(
+            factor * smooth.exact, factor * smooth.smooth, factor * smooth.gradient * scaling, factor * smooth.gap
         )
 
-    def information(self, parameters: Array, totals: Array) -> Information:
-        sizes = parameter_scale(self.model, parameters, self.scale)
-        return Information(from_triangle(totals, len(sizes)), self.model.parameter_names, parameters, sizes)
+    def _with_ridge(self, matrix: Array, slopes: Array, sharpness: float, exact: Smoothed | None) -> Smoothed | None:
+        """The best design for a prediction is often singular, and the criterion is infinite all around it."""
+        ridge = max(_RIDGE / sharpness**2, 10 * RANK_TOLERANCE)
+        analysis = Identifiability(matrix + ridge * np.diag(matrix.diagonal()))
+        if not analysis.determines(slopes).all():
+            return None
+        found = evaluate_criterion(self._criterion, analysis.inverse_root(), slopes, sharpness)
+        on_diagonal = ridge * found.gradient.diagonal()
+        bias = abs(on_diagonal @ matrix.diagonal()) if ridge > 10 * RANK_TOLERANCE else 0.0
+        return Smoothed(
+            exact.exact if exact else np.inf, found.smooth, found.gradient + np.diag(on_diagonal), found.gap + bias
+        )
+
+    def of_many(self, parameters: Array, grams: Array) -> Array:
+        scaling, slopes = self._scaling(parameters)
+        matrices = (grams + self.prior) * scaling
+        roots = np.sqrt(nonzero_sizes(matrices.diagonal(axis1=1, axis2=2).mean(axis=0)))
+        inverses = np.linalg.inv(matrices / np.outer(roots, roots) + 100 * RANK_TOLERANCE * np.eye(len(roots)))
+        return criterion_of_many(self._criterion, (slopes / roots) @ inverses @ (slopes / roots).T)
+
+    def why_infinite(self, parameters: Array, gram: Array, experiments: Callable[[], list[Experiment]]) -> str:
+        gram = self._without_noise(parameters, gram, experiments)
+        if (value := self(parameters, gram, 1.0)) is not None and np.isfinite(value.exact):
+            return ""
+        analysis = Identifiability(gram + self.prior, 2 * RANK_TOLERANCE)
+        lost = "; ".join(analysis.lost_combinations(self._model.parameter_names, parameters))
+        is_sampled = self._experiments[0].sample_times is not None
+        return (
+            f"The parameters cannot be identified with the experiments tried: {lost}. Fix one of them at its value, give "
+            "it a prior, or measure another output" + (" or more samples." if is_sampled else ".")
+        )
+
+    def information(self, iterate: Iterate) -> Information:
+        """Of an iterate at the nominal parameters."""
+        problem = iterate.problem
+        parameters, plans = problem.parameters, enumerate(iterate.plans)
+        gram = self._without_noise(parameters, iterate.grams[0], lambda: [problem.experiment(*pair) for pair in plans])
+        return Information(
+            gram, self._model.parameter_names, parameters, parameter_scale(self._model, parameters, self._scale)
+        )
+
+    def _without_noise(self, parameters: Array, gram: Array, experiments: Callable[[], list[Experiment]]) -> Array:
+        if not faint_parameters(gram, parameters).any():
+            return gram
+        setups = [Setup(self._model, experiment) for experiment in experiments()]
+        return np.sum([matrix_of(setup, parameters, self.weight(setup.duration)) for setup in setups], axis=0)
+
+    def _scaling(self, parameters: Array) -> tuple[Array, Array]:
+        """Of the matrix; and the slopes of the quantities of interest."""
+        if (key := parameters.tobytes()) not in self._scalings:
+            sizes = np.asarray(parameter_scale(self._model, parameters, self._scale))
+            slopes = self.interest.scaled_slopes(parameters, sizes, isinstance(self._scale, str))
+            self._scalings[key] = (np.outer(sizes, sizes), slopes)
+        return self._scalings[key]
 
 
-def information_cost(
-    model: Model,
-    parameters: Array,
-    experiment: Experiment,
-    *,
-    criterion: str,
-    information_weight: float,
-    scale: Any,
-    prior: Any,
-    interest: Any,
-    time_weight: Any,
-) -> InformationCost:
-    sizes = parameter_scale(model, parameters, scale)
-    if not isinstance(criterion, str) or criterion not in CRITERIA:
-        raise FimError(f"criterion must be one of {tuple(CRITERIA)}, but is {criterion!r}.")
-    indices = _interest_indices(model, interest)
-    if criterion == "condition" and len(indices) == 1:
-        raise FimError('The condition number of one parameter is always 1. Choose criterion="E".')
-    return InformationCost(
-        model,
-        experiment,
-        criterion,
-        positive_number(information_weight, "information_weight"),
-        scale if isinstance(scale, str | None) else sizes,
-        _prior_matrix(model, prior),
-        indices,
-        weight_curve(time_weight, experiment.duration),
-        experiment.sample_times,
-    )
-
-
-def _prior_matrix(model: Model, prior: Any) -> Array:
-    """In the parameters' own units. An `Information` is matched by name, and may cover only some of them."""
-    names = model.parameter_names
-    prior, matrix = getattr(prior, "information", prior), np.zeros((len(names), len(names)))
-    if prior is None:
-        return matrix
-    if not isinstance(prior, Information):
-        return symmetric_matrix(prior, "prior", len(names), definite=False)
-    indices = [_index(model, name, "prior") for name in prior.parameter_names]
-    matrix[np.ix_(indices, indices)] = unscaled_matrix(prior)
-    return symmetric_matrix(matrix, "prior", len(names), definite=False)
-
-
-def _interest_indices(model: Model, interest: Any) -> Indices:
-    if interest is None:
-        return np.arange(len(model.parameter_names))
-    listed = interest if isinstance(interest, list | tuple | np.ndarray) else [interest]
-    if not len(listed):
-        raise FimError("interest is empty; name at least one parameter, or leave it out to learn them all.")
-    return np.unique([_index(model, entry, "interest") for entry in listed])
-
-
-def _index(model: Model, entry: Any, name: str) -> int:
-    """From a name, a position or the symbol itself."""
-    names = model.parameter_names
-    if isinstance(entry, int | np.integer) and not isinstance(entry, bool) and 0 <= entry < len(names):
-        return int(entry)
-    if (text := str(entry)) in names:
-        return names.index(text)
-    if isinstance(entry, ca.MX) and entry.is_scalar() and isinstance(model.parameters, ca.MX):
-        used = ca.which_depends(entry, model.parameters, 1, False)
-        if sum(used) == 1:
-            return used.index(True)
-    raise FimError(f"{name} holds {entry!r:.60}, which is not one of the model's parameters ({', '.join(names)}).")
+def _balanced(slopes: Array) -> Array:
+    slopes = slopes / nonzero_sizes(np.abs(slopes).max(axis=0))
+    return slopes / np.linalg.norm(slopes, axis=1)[:, None]

@@ -6,7 +6,10 @@ import numpy as np
 
 from casadi_fim.control.solution import Solution
 from casadi_fim.dynamics.fisher import Information, unscaled_matrix
+from casadi_fim.dynamics.identifiability import Identifiability
+from casadi_fim.experiment_design.interest import Prediction
 from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.labels import named
 from casadi_fim.numerics.tables import format_table
 
 
@@ -14,8 +17,9 @@ from casadi_fim.numerics.tables import format_table
 class Design(Solution):
     """A `Solution`, and what it teaches at the nominal parameters.
 
-    `information` is that of this experiment alone, and `initial_information` the start's. `prior` is in the parameters'
-    own units, and zero if there was none. `interest` names the parameters that the `criterion` covered.
+    `information` is that of these experiments alone, and `initial_information` the start's. `prior` is in the
+    parameters' own units, and zero if there was none. `interest` names the quantities that the `criterion` covered, of
+    which the `predictions` are not parameters.
     """
 
     information: Information
@@ -23,29 +27,41 @@ class Design(Solution):
     prior: Array
     criterion: str
     interest: tuple[str, ...]
+    predictions: tuple[Prediction, ...]
 
     @property
     def standard_errors(self) -> Array:
         """The predicted ones, with the prior counted, in the parameters' own units."""
-        return self._errors_after(self.information)
+        names = self.information.parameter_names
+        return named(self._errors_after(self.information)[: len(names)], names)
+
+    @property
+    def prediction_errors(self) -> Array:
+        """Likewise for the `predictions`, to first order."""
+        errors = self._errors_after(self.information)[len(self.prior) :]
+        return named(errors, tuple(prediction.name for prediction in self.predictions))
 
     def _errors_after(self, information: Information) -> Array:
-        total = unscaled_matrix(information) + self.prior
-        return Information(
-            total, information.parameter_names, information.parameters, np.ones(len(total))
-        ).standard_errors
+        analysis = Identifiability(np.asarray(unscaled_matrix(information)) + self.prior)
+        slopes = np.vstack([np.eye(len(self.prior)), *(prediction.gradient for prediction in self.predictions)])
+        return np.where(analysis.determines(slopes), np.linalg.norm(slopes @ analysis.inverse_root(), axis=1), np.inf)
 
     def _headline(self) -> str:
         return f"{self.criterion}-optimal design. {super()._headline()}"
 
     def _details(self) -> list[str]:
         names = [name + " (nuisance)" * (name not in self.interest) for name in self.information.parameter_names]
-        before = self._errors_after(self.initial_information)
-        rows = zip(names, self.information.parameters, before, self.standard_errors, strict=True)
-        lines = [format_table(["parameter", "value", "standard error before", "after"], rows)]
+        names += [prediction.name for prediction in self.predictions]
+        values = [*self.information.parameters, *(prediction.value for prediction in self.predictions)]
+        errors = map(self._errors_after, (self.initial_information, self.information))
+        lines = [
+            format_table(
+                ["parameter", "value", "standard error before", "after"], zip(names, values, *errors, strict=True)
+            )
+        ]
         if self.prior.any():
             lines.append("Both count the prior.")
-        if self.experiment.sample_times is None:
+        if any(experiment.sample_times is None for experiment in self.experiments):
             lines.append(
                 "These are for one sample per unit of time; give the experiment sample_times for the real ones."
             )

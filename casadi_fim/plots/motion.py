@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from casadi_fim.control.limits import ALL_ALONG, AT_THE_END
+from casadi_fim.control.problem.limits import ALL_ALONG, AT_THE_END
 from casadi_fim.control.report import Constraint
 from casadi_fim.control.solution import Solution
 from casadi_fim.dynamics.model import Model

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import BSpline
 
-from casadi_fim.control.basis import Basis
+from casadi_fim.control.problem.basis import Basis
 
 TIMES = np.linspace(0, 3, 1001)
 

@@ -3,20 +3,21 @@
 import warnings
 from typing import Any, NoReturn
 
-from casadi_fim.control.history import Step
-from casadi_fim.control.limits import ALL_ALONG, AT_THE_END, INTEGRAL
-from casadi_fim.control.regulator import Gain
+from casadi_fim.control.descent.history import Step
+from casadi_fim.control.problem.limits import ALL_ALONG, AT_THE_END, INTEGRAL
+from casadi_fim.control.projection.regulator import Gain
 from casadi_fim.control.report import Constraint
 from casadi_fim.control.solution import Solution
 from casadi_fim.dynamics.model import Model
-from casadi_fim.dynamics.simulation import Trajectory
 from casadi_fim.errors import FimError, FimWarning
+from casadi_fim.experiment_design.interest import Prediction
 from casadi_fim.experiment_design.result import Design
 from casadi_fim.files.stored.curves import read_curve, read_signal, write_curve
 from casadi_fim.files.stored.experiments import read_experiment, write_experiment
 from casadi_fim.files.stored.field import Field, fields_of
 from casadi_fim.files.stored.information import read_information, write_information
 from casadi_fim.files.stored.models import read_model, write_model
+from casadi_fim.files.stored.trajectories import read_trajectory, write_trajectory
 
 # The file's words stay the same if those that are printed change.
 _CONSTRAINT_KINDS = {"path": ALL_ALONG, "final": AT_THE_END, "integral": INTEGRAL}
@@ -24,12 +25,9 @@ _CONSTRAINT_KINDS = {"path": ALL_ALONG, "final": AT_THE_END, "integral": INTEGRA
 
 def write_solution(solution: Solution) -> dict[str, Any]:
     return {
-        **write_model(solution.trajectory.model),
+        **write_model(solution.trajectories[0].model),
         **fields_of(solution, "cost initial_cost converged message needs_feedback start_costs"),
-        "experiment": write_experiment(solution.experiment),
-        "trajectory": _write_trajectory(solution.trajectory),
-        "initial_trajectory": _write_trajectory(solution.initial_trajectory),
-        "gain": _write_gain(solution.gain),
+        "runs": [_write_run(solution, index) for index in range(len(solution.experiments))],
         "constraints": [_write_constraint(constraint) for constraint in solution.constraints],
         "history": [fields_of(step, "iteration cost slope step_size violation pieces") for step in solution.history],
     }
@@ -37,13 +35,14 @@ def write_solution(solution: Solution) -> dict[str, Any]:
 
 def read_solution(field: Field, model: Model | None) -> Solution:
     model = read_model(field, model)
-    states, inputs = len(model.state_names), len(model.input_names)
-    gain = field["gain"].unless_null(lambda curve: read_curve(curve, inputs * states))
+    runs = field["runs"].entries() if field.version > 1 else [field]
+    if not runs:
+        raise field["runs"].must_be("a list of one or more")
     return Solution(
-        experiment=read_experiment(field["experiment"]),
-        trajectory=_read_trajectory(field["trajectory"], model),
-        initial_trajectory=_read_trajectory(field["initial_trajectory"], model),
-        gain=Gain(_no_gain if gain is None else gain, states),
+        experiments=tuple(read_experiment(run["experiment"]) for run in runs),
+        trajectories=tuple(read_trajectory(run["trajectory"], model) for run in runs),
+        initial_trajectories=tuple(read_trajectory(run["initial_trajectory"], model) for run in runs),
+        gains=tuple(_read_gain(run["gain"], model) for run in runs),
         cost=field["cost"].number(infinite=True),
         initial_cost=field["initial_cost"].number(infinite=True),
         converged=field["converged"].flag(),
@@ -58,6 +57,7 @@ def read_solution(field: Field, model: Model | None) -> Solution:
 def write_design(design: Design) -> dict[str, Any]:
     return {
         **fields_of(design, "criterion interest prior"),
+        "predictions": [prediction._asdict() for prediction in design.predictions],
         "information": write_information(design.information),
         "initial_information": write_information(design.initial_information),
         **write_solution(design),
@@ -66,26 +66,36 @@ def write_design(design: Design) -> dict[str, Any]:
 
 def read_design(field: Field, model: Model | None) -> Design:
     solution = read_solution(field, model)
-    names = solution.trajectory.model.parameter_names
+    names = solution.trajectories[0].model.parameter_names
+    predictions = tuple(
+        Prediction(entry["name"].text(), entry["value"].number(), entry["gradient"].array(len(names)))
+        for entry in field.since(2, "predictions", []).entries()
+    )
+    known = [*names, *(prediction.name for prediction in predictions)]
     return Design(
         **vars(solution),
         criterion=field["criterion"].text(),
-        interest=tuple(name.choice(names) for name in field["interest"].entries()),
+        interest=tuple(name.choice(known) for name in field["interest"].entries()),
+        predictions=predictions,
         prior=field["prior"].array(len(names), len(names)),
         information=read_information(field["information"], names),
         initial_information=read_information(field["initial_information"], names),
     )
 
 
-def _write_trajectory(trajectory: Trajectory) -> dict[str, Any]:
-    state, input = write_curve(trajectory._state), write_curve(trajectory._input)
-    return {"parameters": trajectory.parameters, "state": state, "input": input}
+def _write_run(solution: Solution, index: int) -> dict[str, Any]:
+    return {
+        "experiment": write_experiment(solution.experiments[index]),
+        "trajectory": write_trajectory(solution.trajectories[index]),
+        "initial_trajectory": write_trajectory(solution.initial_trajectories[index]),
+        "gain": _write_gain(solution.gains[index]),
+    }
 
 
-def _read_trajectory(field: Field, model: Model) -> Trajectory:
-    parameters = field["parameters"].array(len(model.parameter_names))
-    state = read_curve(field["state"], len(model.state_names))
-    return Trajectory(model, parameters, state, read_curve(field["input"], len(model.input_names)))
+def _read_gain(field: Field, model: Model) -> Gain:
+    states = len(model.state_names)
+    gain = field.unless_null(lambda curve: read_curve(curve, len(model.input_names) * states))
+    return Gain(_no_gain if gain is None else gain, states)
 
 
 def _write_gain(gain: Gain) -> dict[str, Any] | None:
@@ -104,7 +114,7 @@ def _no_gain() -> NoReturn:
 def _write_constraint(constraint: Constraint) -> dict[str, Any]:
     return {
         "kind": next(word for word, kind in _CONSTRAINT_KINDS.items() if kind == constraint.kind),
-        **fields_of(constraint, "quantity relation bound reached active"),
+        **fields_of(constraint, "quantity relation bound reached active experiment"),
         "course": None if constraint.course is None else write_curve(constraint.course),
     }
 
@@ -118,6 +128,7 @@ def _read_constraint(field: Field) -> Constraint:
         reached=field["reached"].number(infinite=True),
         active=field["active"].flag(),
         course=field["course"].unless_null(lambda course: read_signal(course, 1)),
+        experiment=field.since(2, "experiment", 0).count(),
     )
 
 

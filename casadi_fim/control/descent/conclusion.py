@@ -1,0 +1,162 @@
+"""One local solve, from its first iterate to a candidate that has been integrated again at the tight tolerance."""
+
+import contextlib
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from casadi_fim.control.descent.history import CutShortError, History, Step, Stop
+from casadi_fim.control.descent.line_search import LineSearch
+from casadi_fim.control.descent.loop import Descent
+from casadi_fim.control.descent.refinement import on_meshes, with_fitting_grids
+from casadi_fim.control.direction.compass import Compass
+from casadi_fim.control.direction.rows import Groups
+from casadi_fim.control.direction.rule import Rule
+from casadi_fim.control.direction.scales import unknown_sizes
+from casadi_fim.control.direction.standing import AIM, Standing
+from casadi_fim.control.problem.box import Box
+from casadi_fim.control.problem.run import Plan
+from casadi_fim.control.projection.forward import Projector
+from casadi_fim.control.projection.iterate import Iterate
+from casadi_fim.errors import IntegrationError
+from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
+
+SAME_COST = 1e-4  # Of the unit: two optima that are closer than this are one.
+_ON_BOUND = 1e-3  # Of its size: an unknown this near its bound is tried on it, as the barrier never lets it get there.
+_MOST_RESTORING_STEPS = 8
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """`unit` is the part of the cost that the plans can change."""
+
+    iterate: Iterate
+    standing: Standing
+    input_sizes: list[Array]
+    unit: float
+    stop: Stop = field(default_factory=lambda: Stop(False, ""))
+    history: tuple[Step, ...] = ()
+    is_at_saddle: bool = False
+
+    @property
+    def cost(self) -> float:
+        return self.iterate.cost.exact
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Lower is better. Any candidate that meets the limits beats any that does not."""
+        return (0.0 if self.standing.is_met else self.standing.breach, self.cost)
+
+    def beats(self, other: "Candidate") -> bool:
+        """By a clear margin."""
+        return (self.rank[0] * 1.01, self.cost + SAME_COST * other.unit) < other.rank
+
+
+def judged(iterate: Iterate, input_sizes: list[Array], unit: float, least_sizes: Array | float = 0.0) -> Candidate:
+    """Of an iterate at the tight tolerance."""
+    iterate = with_fitting_grids(iterate, 100 * TIGHT_TOLERANCE)
+    return Candidate(iterate, Standing(iterate, Groups(iterate.problem), least_sizes, thorough=True), input_sizes, unit)
+
+
+def descend(
+    start: Iterate, sizes: list[Array], rule: Rule, project: Projector, history: History, tolerance: float
+) -> Candidate:
+    """Whatever ends the descent, this is its best iterate within the limits, if it had one. Raises IntegrationError."""
+    descent = Descent(start, sizes, rule, project, history, tolerance)
+    try:
+        stop = descent.run()
+    except CutShortError as reason:
+        stop = Stop(False, str(reason), is_final=False)
+    except IntegrationError as error:
+        stop = Stop(False, f"Stopped early. {error}")
+    last, best = descent.compass, descent.best
+    if not (last.standing.is_met or stop.is_stuck) and (
+        best is None or descent.iterate.cost.exact < best.local.iterate.cost.exact
+    ):
+        last = _restored(descent, project) or last
+    candidates: list[Candidate] = []
+    for compass in filter(None, [last, best]):
+        if (
+            candidates
+            and candidates[0].standing.is_met
+            and compass.local.iterate.cost.exact > candidates[0].cost - SAME_COST * last.unit * stop.converged
+        ):
+            break
+        with contextlib.suppress(IntegrationError):
+            tight = descent.integrated_again(compass, TIGHT_TOLERANCE)
+            candidates.append(judged(tight, compass.scales.input_sizes, compass.unit, compass.least_sizes))
+    if not candidates:
+        raise IntegrationError(f"The result cannot be integrated at a tight tolerance. {stop.message}")
+    found = min(candidates, key=lambda candidate: candidate.rank)
+    if (
+        stop.converged
+        and found.iterate.plans[0].mesh is not last.local.iterate.plans[0].mesh
+        and found is not candidates[0]
+    ):
+        stop = Stop(
+            False, "An earlier iterate was better than the optimum that the descent went on to. Solve again from it."
+        )
+    elif stop.is_stuck and found.standing.is_met:
+        stop = Stop(
+            False, "The descent left the constraints and could not return, so this is its best iterate within them."
+        )
+    elif stop.converged:
+        found = _on_bounds(found, project, last.least_sizes)
+    return replace(found, stop=stop, history=tuple(history.steps), is_at_saddle=descent.is_at_saddle)
+
+
+def _restored(descent: Descent, project: Projector) -> Compass | None:
+    """The last iterate, moved to the limits at the end by the shortest steps: a descent meets those only in the limit."""
+    linearise = descent.linearise.without_cost
+    search = LineSearch(project, linearise, counts_cost=False)
+    with contextlib.suppress(IntegrationError):
+        compass = Compass(Rule(), linearise(descent.iterate), descent.compass.scales.input_sizes)
+        for _ in range(_MOST_RESTORING_STEPS):
+            compass.gap *= 1e-3
+            heading = compass.heading(1e-9 * compass.unit)
+            if (step := search(compass, heading, 1e-2 * heading.gain)) is None:
+                break
+            compass.stepped(heading, step.size, step.ratio)
+            compass.move_to(step.local, step.standing)
+            if compass.standing.breach <= 3 * AIM:
+                return compass
+    return None
+
+
+def _on_bounds(found: Candidate, project: Projector, least_sizes: Array) -> Candidate:
+    """A protocol should say 420, not 419.9999."""
+    iterate, plans = found.iterate, []
+    for run, plan, sizes in zip(iterate.problem.runs, iterate.plans, found.input_sizes, strict=True):
+        plans.append(
+            Box.of(iterate.problem.inputs, run, plan).snapped(plan, _ON_BOUND * unknown_sizes(run, plan, sizes))
+        )
+    if all(a is b for a, b in zip(plans, iterate.plans, strict=True)) or any(len(p.mesh.checkpoints) for p in plans):
+        return found
+    with contextlib.suppress(IntegrationError):
+        other = judged(replayed(iterate, plans, project), found.input_sizes, found.unit, least_sizes)
+        if (
+            other.standing.breach <= max(found.standing.breach, 3 * AIM)
+            and other.cost <= found.cost + 1e-8 * found.unit
+        ):
+            return other
+    return found
+
+
+def replayed(iterate: Iterate, plans: list[Plan], project: Projector, tolerance: float = TIGHT_TOLERANCE) -> Iterate:
+    """Open loop. Raises IntegrationError."""
+    motions = [project(index, plan, tolerance, trial=True) for index, plan in enumerate(plans)]
+    return Iterate(iterate.problem, motions, tolerance, iterate.smoothing)
+
+
+def needs_feedback(candidate: Candidate, project: Projector) -> bool:
+    """Whether the motion differs when it is replayed open loop, in one piece and with another integration error."""
+    iterate = candidate.iterate
+    if not any(len(plan.mesh.checkpoints) for plan in iterate.plans):
+        return False
+    uncut = on_meshes(iterate, [replace(plan.mesh, checkpoints=np.empty(0)) for plan in iterate.plans])
+    with contextlib.suppress(IntegrationError):
+        again = replayed(iterate, uncut.plans, project, 10 * TIGHT_TOLERANCE)
+        pairs = [pair for runs in zip(iterate.motions, again.motions, strict=True) for pair in zip(*runs, strict=True)]
+        return not all((np.abs(a.nodes[1] - b.nodes[1]) <= 1e-3 * a.state.peaks()).all() for a, b in pairs)
+    return True

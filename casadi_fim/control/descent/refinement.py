@@ -1,0 +1,161 @@
+"""Keeping the meshes fine enough: cells that follow the motion, a grid that sums the Gram matrix, and pieces that pay."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from casadi_fim.control.direction.compass import Compass, Heading
+from casadi_fim.control.direction.local import Lineariser
+from casadi_fim.control.direction.rows import Groups
+from casadi_fim.control.direction.standing import AIM, PATH_TOLERANCE, Standing
+from casadi_fim.control.direction.tangent import NODES
+from casadi_fim.control.problem.mesh import CHECKS, TO_BERNSTEIN, TO_CHECKS, Mesh, halved, largest_shares
+from casadi_fim.control.problem.run import Plan
+from casadi_fim.control.projection.iterate import Iterate
+from casadi_fim.control.projection.motion import Motion, grid_nodes, grid_shares
+from casadi_fim.numerics.arrays import Array, Mask
+
+_CELL_ERROR = 1e-3  # Of a state's range, between the nodes. The linearised dynamics then err by about a millionth.
+_COVERED = 0.9  # A refinement goes where this much of its gain is (Doerfler 1996).
+_MOST_HALVINGS = 20
+
+
+def on_mesh(plan: Plan, mesh: Mesh) -> Plan:
+    """The same plan on a mesh whose basis holds its own."""
+    if mesh is plan.mesh:
+        return plan
+    coefficients = plan.coefficients
+    if mesh.basis is not plan.mesh.basis:
+        coefficients = mesh.basis.refined_from(plan.mesh.basis, coefficients)
+    return replace(plan, mesh=mesh, coefficients=coefficients)
+
+
+def on_meshes(iterate: Iterate, meshes: list[Mesh]) -> Iterate:
+    plans = [on_mesh(plan, mesh) for plan, mesh in zip(iterate.plans, meshes, strict=True)]
+    return iterate if all(a is b for a, b in zip(plans, iterate.plans, strict=True)) else iterate.redrawn(plans)
+
+
+def with_fitting_cells(iterate: Iterate, groups: Groups, standing: Standing, is_tracked: bool) -> Iterate:
+    """Cells are halved until they follow the states, and until the rows of a limit that the motion meets are met too."""
+    met = np.where(
+        standing.violations <= 2 * AIM * PATH_TOLERANCE,
+        standing.excess.clip(0) + 0.5 * AIM * PATH_TOLERANCE * standing.sizes,
+        np.inf,
+    )
+    for _ in range(_MOST_HALVINGS):
+        meshes = []
+        for index, motions in enumerate(iterate.motions):
+            chosen = np.zeros(len(motions[0].plan.mesh.cells) - 1, bool)
+            for motion in motions:
+                if is_tracked:
+                    chosen |= _strays(motion)
+                if groups.paths:
+                    excess = groups.path_excess(motion.values.path).reshape(len(chosen) + 1, NODES, -1)[:-1]
+                    chosen |= (TO_BERNSTEIN @ excess > met[groups.of_run(index)][: groups.paths]).any(axis=(1, 2))
+            meshes.append(motions[0].plan.mesh.with_cells_split(chosen) if chosen.any() else motions[0].plan.mesh)
+        if (finer := on_meshes(iterate, meshes)) is iterate:
+            break
+        iterate = finer
+    return iterate
+
+
+def _strays(motion: Motion) -> Mask:
+    mesh, states = motion.plan.mesh, motion.nodes[1]
+    actual = motion.state.at(mesh.checks.ravel()).reshape(len(mesh.checks), len(CHECKS), -1)
+    errors = np.abs(TO_CHECKS @ states.reshape(len(mesh.cells), NODES, -1)[:-1] - actual).max(axis=1)
+    ranges = states.max(axis=0) - states.min(axis=0)
+    # A state that hardly moves, beside its size or the others' ranges, may be nothing but integration error.
+    return (errors > _CELL_ERROR * np.maximum(ranges, np.maximum(1e-2 * np.abs(states[0]), 1e-7 * ranges.max()))).any(
+        axis=1
+    )
+
+
+def without_leaks(iterate: Iterate, leaks: list[Iterate], groups: Groups, standing: Standing, is_firm: Mask) -> Iterate:
+    """With the cells halved in which these trials passed a firm limit."""
+    meshes = []
+    for index, plan in enumerate(iterate.plans):
+        own, chosen = groups.of_run(index), np.zeros(len(plan.mesh.cells) - 1, bool)
+        allowed = np.where(is_firm[own], 0.5 * AIM * PATH_TOLERANCE * standing.sizes[own], np.inf)[: groups.paths]
+        for motion in (motion for leak in leaks for motion in leak.motions[index]):
+            (times, *_), quantities = motion.between
+            beyond = times[(groups.path_excess(quantities) > allowed).any(axis=1)]
+            chosen[plan.mesh.cells[1:-1].searchsorted(beyond, "right")] = True
+        meshes.append(plan.mesh.with_cells_split(chosen))
+    return on_meshes(iterate, meshes)
+
+
+def with_fitting_grids(iterate: Iterate, accuracy: float) -> Iterate:
+    """Grids are halved where that changes the criterion, until it changes by less than this fraction in all."""
+    for _ in range(_MOST_HALVINGS):
+        meshes = [plan.mesh for plan in iterate.plans]
+        for index, motions in enumerate(iterate.motions):
+            if not (motions[0].run.equations.uses_quadrature and iterate.criteria):
+                continue
+            pairs = zip(motions, iterate.criteria, strict=True)
+            errors = np.mean([_grid_errors(motion, value.gradient / value.smooth) for motion, value in pairs], axis=0)
+            # The pieces' errors have either sign, so they add up in squares.
+            if max(np.linalg.norm(errors), abs(errors.sum())) > accuracy / len(meshes):
+                grid = halved(
+                    meshes[index].grid,
+                    np.abs(errors)
+                    > min(0.3 * accuracy / len(meshes) / np.sqrt(len(errors)), 0.5 * np.abs(errors).max()),
+                )
+                meshes[index] = replace(meshes[index], grid=grid) if len(grid) > len(errors) + 1 else meshes[index]
+        if (finer := on_meshes(iterate, meshes)) is iterate:
+            break
+        iterate = finer
+    return iterate
+
+
+def _grid_errors(motion: Motion, gradient: Array) -> Array:
+    grid = motion.plan.mesh.grid
+    finer = np.sort(np.concatenate([grid, (grid[:-1] + grid[1:]) / 2]))
+    sums = [
+        (terms.densities(gradient) * terms.weights * grid_shares(edges)).reshape(len(grid) - 1, -1).sum(axis=1)
+        for terms, edges in ((motion.terms, grid), (motion.terms_at(grid_nodes(finer)), finer))
+    ]
+    return sums[1] - sums[0]
+
+
+class Probe(NamedTuple):
+    """What halving every piece and cell is predicted to gain, and each run's cells' `shares` in that."""
+
+    gain: float
+    shares: list[Array]
+
+    def refined(self, iterate: Iterate) -> Iterate:
+        chosen = np.split(
+            largest_shares(np.concatenate(self.shares), _COVERED), np.cumsum([len(s) for s in self.shares])
+        )
+        return on_meshes(iterate, [plan.mesh.refined(own) for plan, own in zip(iterate.plans, chosen, strict=False)])
+
+
+def probe(compass: Compass, heading: Heading, linearise: Lineariser) -> Probe:
+    """From the direction on those finer meshes, beside `heading` on these. Raises IntegrationError."""
+    iterate = compass.local.iterate
+    if iterate.problem.order == 1 and not iterate.problem.path_limits:
+        return Probe(0.0, [])
+    meshes = [plan.mesh.refined(np.ones(len(plan.mesh.cells) - 1, bool)) for plan in iterate.plans]
+    finer = compass.on_mesh(linearise(on_meshes(iterate, meshes)))
+    direction, merit, _ = finer.solve()
+    local, vectors = finer.local, direction.vectors
+    quadratic = np.abs(np.einsum("ki,kij,kj->k", vectors, finer.rule.form().curvatures, vectors)) / 2
+    ratios = np.maximum(-merit.values * direction.multipliers / finer.mu, 1.0) ** ~local.rows.is_equality
+    pressed = finer.mu * (ratios - 1 - np.log(ratios))
+    is_path = local.rows.groups.is_path[local.rows.group]
+    pressed += is_path * np.abs(merit.values.clip(0) - direction.values.clip(0)) * direction.multipliers
+    of_cells, of_pieces = (
+        np.bincount(local.chain.row_stages, pressed * mask, len(vectors)) for mask in (is_path, local.rows.group == 0)
+    )
+    shares = []
+    for index, (plan, mesh) in enumerate(zip(iterate.plans, meshes, strict=True)):
+        own = (quadratic + of_pieces)[local.cells(index)][:-1]
+        if not mesh.basis.stepwise:
+            own[0] += (quadratic + of_pieces)[local.firsts[index]]
+            # A coefficient is opened on the first of the four pieces that it acts on.
+            by_piece = np.convolve(np.bincount(mesh.pieces[:-1], own), [0.25, 0.3, 0.3, 0.15])[: mesh.basis.pieces]
+            own = (by_piece / np.diff(mesh.basis.breaks))[mesh.pieces[:-1]] * mesh.widths[:-1]
+        own = own * (not mesh.basis.stepwise) + of_cells[local.cells(index)][:-1]
+        shares.append(np.bincount(plan.mesh.cells.searchsorted(mesh.cells[:-1], "right") - 1, own))
+    return Probe(merit.plain_gain(direction) - heading.merit.plain_gain(heading.direction), shares)

@@ -1,0 +1,184 @@
+"""Where a descent begins: the user's start drawn on a first mesh, a shaken one, or a random one."""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from casadi_fim.control.descent.loop import FIRST_PASS_TOLERANCE
+from casadi_fim.control.descent.refinement import on_meshes
+from casadi_fim.control.direction.feedback import projected, regulator_factors
+from casadi_fim.control.direction.local import Lineariser
+from casadi_fim.control.direction.rows import Groups
+from casadi_fim.control.direction.scales import Scales, unknown_sizes
+from casadi_fim.control.direction.standing import AIM, Standing
+from casadi_fim.control.problem.basis import Basis
+from casadi_fim.control.problem.box import Box
+from casadi_fim.control.problem.mesh import Mesh, joined
+from casadi_fim.control.problem.problem import Problem
+from casadi_fim.control.problem.run import Plan, Run
+from casadi_fim.control.projection.forward import Projector
+from casadi_fim.control.projection.growth import eigenvalues, highest_rate, with_checkpoints
+from casadi_fim.control.projection.iterate import Iterate
+from casadi_fim.errors import IntegrationError
+from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.signal import Signal
+
+_RADIANS_PER_PIECE = 1.2  # A cubic then follows a swing to a few parts in a thousand.
+_LEAST_PIECES, _MOST_FIRST_PIECES = 16, 1000
+_FIT_TOLERANCES = (3e-2, 1e-3, 1e-5)  # The first serves, unless it spoils a start that meets the limits.
+_AMPLITUDES = (0.3, 0.01, 10.0, 1e-4, 1e3)  # Of a shake, in the order of their likelihood to be right.
+
+
+def drawn(
+    problem: Problem, run: Run, plan: Plan, sizes: Array, rate: float, tolerance: float = _FIT_TOLERANCES[0]
+) -> Plan:
+    """The plan's given input on a mesh for swings of that `rate`, and all of it inside the box."""
+    given, duration = plan.input, run.duration
+    pieces = int(np.clip(np.ceil(rate * duration / _RADIANS_PER_PIECE), _LEAST_PIECES, _MOST_FIRST_PIECES))
+    even, detail = np.linspace(0, duration, pieces + 1), given.breaks
+    if problem.order == 1:
+        basis = Basis(np.array([0.0, duration]) if run.hold is None else run.hold, stepwise=True)
+        coefficients = basis.fit(given.at, detail) if given.channels else np.empty((basis.size, 0))
+    else:
+        basis, coefficients = Basis(_own_knots(given, duration, even)).following(given.at, detail, tolerance)
+    # Where steps or knots are far enough apart already, cells between them add nothing.
+    is_coarse = np.diff(basis.breaks).max() > 1.5 * duration / pieces
+    mesh = Mesh.on(basis, joined(run.corners, even) if is_coarse else run.corners)
+    if run.equations.uses_quadrature:
+        mesh = replace(mesh, grid=joined(mesh.cells, plan.mesh.grid))
+    return inside(problem, run, Plan(mesh, coefficients, plan.numbers, plan.times), sizes)
+
+
+def _own_knots(given: Curve, duration: float, otherwise: Array) -> Array:
+    """An earlier result's input keeps its mesh. `Basis.signal` has added a time in its first and its last piece."""
+    if isinstance(given, Signal) and given.interpolation == "cubic" and len(times := given.times) > _LEAST_PIECES:
+        halves = np.array([times[0], times[-1], times[1] - times[:3:2].mean(), times[-2] - times[-3::2].mean()])
+        if np.allclose(halves, [0, duration, 0, 0], rtol=0, atol=1e-12 * duration):
+            return np.concatenate([[0.0], times[2:-2], [duration]])
+    return otherwise
+
+
+def inside(problem: Problem, run: Run, plan: Plan, sizes: Array) -> Plan:
+    if run.free_times:  # Its box depends on where the samples are.
+        plan = replace(plan, mesh=replace(plan.mesh))
+    box = Box.of(problem.inputs, run, plan)
+    return box.inside(plan, unknown_sizes(run, plan, sizes)) if len(box.limits) else plan
+
+
+def redrawn(given: Iterate, sizes: list[Array], project: Projector, most_growth: float) -> Iterate:
+    """The first iterate, from the user's. It meets the path limits that theirs does, if any mesh allows."""
+    problem, groups = given.problem, Groups(given.problem)
+    rates = [highest_rate(eigenvalues(motions)) for motions in given.motions]
+    was_met = groups.is_path & (Standing(given, groups).breaches <= 1)
+    for tolerance in _FIT_TOLERANCES:
+        parts = zip(problem.runs, given.plans, sizes, rates, strict=True)
+        iterate = followed(given, [drawn(problem, *part, tolerance) for part in parts], sizes, project, most_growth)
+        if not was_met.any() or problem.order == 1 or (Standing(iterate, groups).breaches[was_met] <= 2 * AIM).all():
+            break
+    return iterate
+
+
+def followed(course: Iterate, plans: list[Plan], sizes: list[Array], project: Projector, most_growth: float) -> Iterate:
+    """The plans' motions, held by feedback to those of `course` if they are unstable. Raises IntegrationError."""
+    wanted = course.redrawn(plans)
+    wanted = on_meshes(wanted, [with_checkpoints(motions, most_growth) for motions in wanted.motions])
+    if not any(len(plan.mesh.checkpoints) for plan in wanted.plans):
+        motions = [project(index, plan, FIRST_PASS_TOLERANCE) for index, plan in enumerate(wanted.plans)]
+        return Iterate(course.problem, motions, FIRST_PASS_TOLERANCE, course.smoothing)
+    local = Lineariser(course.problem, 0).of_dynamics(wanted)
+    factors = regulator_factors(local, Scales(local, sizes))
+    return projected(project, local, np.zeros(local.terms.shape), factors, FIRST_PASS_TOLERANCE)
+
+
+def random_shape(plan: Plan, generator: np.random.Generator, least_detail: float = 0.0) -> Array:
+    """Coefficients of about unit size, with anything from a few swings to one for every other piece."""
+    basis, channels = plan.mesh.basis, plan.coefficients.shape[1]
+    fraction = generator.uniform(least_detail, 1.0)
+    count = round(3 * (max(basis.size, 3) / 3) ** fraction)
+    if count >= basis.size or (basis.stepwise and basis.size <= _LEAST_PIECES):
+        return generator.normal(size=(basis.size, channels))
+    times = np.linspace(0, basis.breaks[-1], count)
+    return Curve.linear(times, generator.normal(size=(count, channels))).at(basis.centres)
+
+
+def shaken(
+    iterate: Iterate,
+    sizes: list[Array],
+    project: Projector,
+    generator: np.random.Generator,
+    amplitude: float | None = None,
+) -> Iterate | None:
+    """With noise on every unknown that leaves the cost finite and, if possible, breaks no path limit that was met.
+
+    Without an `amplitude`, in units of their sizes, the one that costs least is searched for.
+    """
+    problem, groups = iterate.problem, Groups(iterate.problem)
+    was_met, noises = groups.is_path & (Standing(iterate, groups).breaches <= 1), []
+    for run, plan, own in zip(problem.runs, iterate.plans, sizes, strict=True):
+        noise = [
+            generator.normal(size=len(plan.numbers)),
+            random_shape(plan, generator, 0.7),
+            generator.normal(size=len(plan.times)),
+        ]
+        noises.append(np.concatenate(noise, axis=None) * unknown_sizes(run, plan, own))
+
+    def tried(size: float) -> Iterate | None:
+        plans = []
+        for run, plan, noise, own in zip(problem.runs, iterate.plans, noises, sizes, strict=True):
+            box = Box.of(problem.inputs, run, plan)
+            moved = plan.with_unknowns((plan.unknowns + size * noise).clip(box.low, box.high))
+            plans.append(inside(problem, run, replace(moved, times=np.sort(moved.times)), own))
+        with contextlib.suppress(IntegrationError):
+            found = followed(iterate, plans, sizes, project, 7.0)
+            if np.isfinite(found.cost.smooth + found.criterion.smooth):
+                return found
+        return None
+
+    best = None
+    for size in _AMPLITUDES if amplitude is None else (amplitude, amplitude / 10):
+        if (best := tried(size)) is not None:
+            break
+    if best is None:
+        return None
+    for _ in range(12):
+        if (Standing(best, groups).breaches[was_met] <= AIM).all() or (calmer := tried(size := size / 3)) is None:
+            break
+        best = calmer
+    is_free = not (problem.limits or problem.inputs.has_bounds)
+    for factor in (1 / 3, 3)[: 1 + is_free] if amplitude is None and problem.runs[0].equations.has_price else ():
+        while (
+            other := tried(factor * size)
+        ) is not None and other.cost.exact < best.cost.exact - 0.1 * best.criterion.exact:
+            best, size = other, factor * size
+    return best
+
+
+def random_plan(problem: Problem, run: Run, found: Plan, sizes: Array, generator: np.random.Generator) -> Plan:
+    """Noise as wide as the bounds, or else as the plan `found` from the user's start.
+
+    Local optima tend to share a level, or a pattern at other times. So with equal chance the input's noise is about
+    the middle of the bounds, about the mean of what was found, or added lightly to that after a shift in time.
+    """
+    basis, (low, high) = found.mesh.basis, problem.inputs.bounds[:, problem.inputs.chosen]
+    spread, mean, ranges = found.coefficients.std(axis=0), found.coefficients.mean(axis=0), (high - low) / 2
+    spread = np.where(spread > 1e-4 * sizes, spread, np.maximum(np.abs(mean), sizes))
+    is_boxed, middle = ranges < 30 * spread, mean.copy()
+    middle[is_boxed], spread[is_boxed] = low[is_boxed] + ranges[is_boxed], ranges[is_boxed]
+    shifted = found.input.at((basis.centres + generator.uniform(-0.35, 0.35) * run.duration) % run.duration)
+    centre, least, most = [(middle, 0.5, 1.5), (mean, 0.3, 1.2), (shifted, 0.0, 0.5)][generator.integers(3)]
+    coefficients = centre + generator.uniform(least, most) * spread * random_shape(found, generator)
+    reach = 3 * unknown_sizes(run, found, sizes)[: len(found.numbers)]
+    numbers, times = found.numbers, found.times
+    if len(numbers):
+        numbers = generator.uniform(
+            np.maximum(run.choices.low, numbers - reach), np.minimum(run.choices.high, numbers + reach)
+        )
+    if mark := run.free_times:
+        stretch = run.choices.stretch_of(numbers)
+        times = generator.uniform(
+            (mark.low / stretch).clip(0, run.duration), (mark.high / stretch).clip(0, run.duration)
+        )
+        times = np.sort(np.where(mark.low < mark.high, times, found.times))
+    return inside(problem, run, Plan(found.mesh, coefficients, numbers, times), sizes)

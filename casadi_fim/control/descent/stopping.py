@@ -1,0 +1,60 @@
+"""When a descent is done.
+
+The measure of optimality is what the model still predicts that a step can gain, within the linearised limits, plus
+the barrier's gap, which bounds the error in complementarity. It is taken relative to `Scales.unit`, the part of the
+cost that the plan can change, so neither a constant in the cost nor an optimum of zero affects it.
+"""
+
+from collections import deque
+
+import numpy as np
+
+from casadi_fim.control.descent.history import Stop
+
+DEFAULT_TOLERANCE = 1e-6
+# In tolerances: what a smoothed maximum, or a less damped step, may leave to gain; and what noise may, in a stall.
+SLACK, _STALL_SLACK = 30.0, 300.0
+INFEASIBLE = 1e-4  # A violation that no step is predicted to lower by this fraction is a local minimum.
+_FREE_UNKNOWNS = 150
+
+
+def least_mesh_gain(tolerance: float, unknowns: float) -> float:
+    """Under bounds alone ever faster switching may gain for ever, at ever more work. So a finer mesh has to pay more."""
+    return 10 * tolerance * max(1.0, unknowns / _FREE_UNKNOWNS) ** 2
+
+
+class RecentGains:
+    """A learnt model may underrate what is left, so the last steps have to bear it out."""
+
+    def __init__(self, count: int) -> None:
+        self._gains = deque[float](maxlen=count)
+
+    def add(self, gain: float) -> None:
+        self._gains.append(gain)
+
+    @property
+    def mean(self) -> float:
+        return sum(self._gains) / max(len(self._gains), 1)
+
+
+def converged(measure: float, finer_gain: float) -> Stop:
+    message = f"Converged: a step is predicted to gain {max(measure, 1e-16):.0e} of the cost, and the limits are met."
+    if finer_gain > 1e-4:
+        share = np.format_float_positional(100 * finer_gain, 1, fractional=False, trim="-")
+        message += f" Finer switching would keep paying: about {share}% for twice the detail."
+    return Stop(True, message)
+
+
+def stalled(measure: float, tolerance: float, finer_gain: float) -> Stop:
+    if measure <= _STALL_SLACK * tolerance:
+        return converged(measure, finer_gain)
+    return Stop(
+        False,
+        f"Stalled: no step lowers the cost, though one is predicted to gain {measure:.0e} of it. Smooth any abs(), "
+        "sign() or if_else() in the model and the costs; if the motion is chaotic, limit the input or shorten the "
+        "experiment.",
+    )
+
+
+UNBOUNDED = Stop(False, "The cost falls without end. Give input_bounds, a running_cost, or a range for each Free.")
+STUCK = Stop(False, "No step brings the constraints closer.", is_stuck=True)

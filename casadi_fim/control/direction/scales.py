@@ -1,0 +1,159 @@
+"""How large things are at an iterate, so that no rule of the descent depends on units or on a constant in the cost."""
+
+import functools
+
+import numpy as np
+
+from casadi_fim.control.direction.local import Local
+from casadi_fim.control.problem.problem import Problem
+from casadi_fim.control.problem.run import Plan, Run
+from casadi_fim.control.projection.motion import Motion
+from casadi_fim.numerics.arrays import Array, nonzero_sizes
+
+# A change in the cost counts for at least these fractions of what a change by the plan's own values, or by its
+# sizes, would do. That gives a tolerance its meaning where the cost is the same at all times, or the optimum is zero.
+_OWN_SHARE, _SPAN_SHARE = 1e-4, 1e-9
+
+
+def first_input_sizes(problem: Problem, motion: Motion) -> Array:
+    """A typical change in each input. Their ratios come from the cost or the bounds, so that units do not matter."""
+    low, high = problem.inputs.bounds[:, problem.inputs.chosen]
+    peaks, ranges = motion.plan.input.peaks(), (high - low) / 2
+    if not len(peaks):
+        return peaks
+    is_boxed = np.isfinite(ranges)
+    sizes = np.where(is_boxed, ranges, np.where(peaks > 0, peaks, peaks.max() or 1.0))
+    if len(sizes) > 1 and (curvatures := _positive(motion.values.curvatures[:, -len(sizes) :]).mean(axis=0)).all():
+        known = is_boxed if is_boxed.any() else peaks >= 0
+        sizes = np.minimum((sizes * np.sqrt(curvatures))[known].max() / np.sqrt(curvatures), ranges)
+    return sizes * np.clip((peaks / sizes).max(), 1e-3, 1.0) if peaks.any() else sizes
+
+
+def unknown_sizes(run: Run, plan: Plan, input_sizes: Array) -> Array:
+    ranges = (run.choices.high - run.choices.low) / 2
+    known = np.where(np.isfinite(ranges), ranges, np.abs(run.choices.start))
+    numbers = np.minimum(
+        ranges, np.maximum(np.abs(plan.numbers), np.where(plan.numbers, 1e-2, 1.0) * nonzero_sizes(known))
+    )
+    # What follows the start or a dose changes on the scale of the time since then.
+    since = plan.times - run.corners[(run.corners.searchsorted(plan.times) - 1).clip(0)]
+    times = np.maximum(since, 1e-3 * run.duration)
+    return np.concatenate([nonzero_sizes(numbers), np.tile(input_sizes, len(plan.coefficients)), times])
+
+
+def grown_input_sizes(problem: Problem, first: Array, last: Array, plan: Plan) -> Array:
+    """They follow the input's peaks, but shrink slowly, and none falls far behind the others."""
+    if not len(first):
+        return first
+    low, high = problem.inputs.bounds[:, problem.inputs.chosen]
+    peaks = np.maximum(np.abs(plan.coefficients).max(axis=0), 0.1 * last)
+    return np.minimum(np.maximum(peaks, first * max(0.03 * (peaks / first).max(), 1e-14)), (high - low) / 2)
+
+
+class Scales:
+    """`sizes` are those of the unknowns, in the chain's order.
+
+    `span` is about how much the cost changes when they all move by their sizes. `unit` is the part of the cost that
+    depends on the plan: the criterion, and how far the running and final costs vary along the motion.
+    """
+
+    def __init__(self, local: Local, input_sizes: list[Array]) -> None:
+        iterate = local.iterate
+        self._local, self.input_sizes = local, input_sizes
+        parts = zip(iterate.problem.runs, iterate.plans, input_sizes, strict=True)
+        self.sizes = np.concatenate([unknown_sizes(*part) for part in parts])
+
+    @functools.cached_property
+    def span(self) -> float:
+        return self._span_and_unit[0]
+
+    @functools.cached_property
+    def unit(self) -> float:
+        return self._span_and_unit[1]
+
+    @functools.cached_property
+    def _span_and_unit(self) -> tuple[float, float]:
+        local, iterate, input_sizes = self._local, self._local.iterate, self.input_sizes
+        slopes = np.abs(local.terms.ravel()[local.chain.unknowns])
+        criterion = iterate.criterion.smooth if iterate.criteria and not iterate.problem.target else 0.0
+        figures = [
+            _cost_figures(m, sizes)
+            for motions, sizes in zip(iterate.motions, input_sizes, strict=True)
+            for m in motions
+        ]
+        variation, own, span = np.sum(figures, axis=0) / len(iterate.problem.scenarios)
+        numbers = np.concatenate([np.arange(len(plan.unknowns)) < len(plan.numbers) for plan in iterate.plans])
+        weighed = slopes * np.abs(local.position[: len(slopes)])
+        variation += criterion + weighed[numbers].sum()
+        span = float(variation + span + (0.0 if criterion else slopes @ self.sizes)) or 1.0
+        return span, float(max(variation, _OWN_SHARE * (own + weighed.sum()), _SPAN_SHARE * span))
+
+    @functools.cached_property
+    def metric(self) -> Array:
+        """On the unknowns: the mean square of a change in the input, over its size squared, and likewise the others."""
+        parts = []
+        for plan in self._local.iterate.plans:
+            masses = np.repeat(plan.mesh.basis.masses / plan.mesh.cells[-1], plan.coefficients.shape[1])
+            parts += [np.ones(len(plan.numbers)), masses, np.full(len(plan.times), 1 / max(len(plan.times), 1))]
+        return np.concatenate(parts) / self.sizes**2
+
+    @functools.cached_property
+    def _probes(self) -> Array:
+        """The stage vectors for a few changes of the unknowns' sizes, from steady to quick."""
+        local, count = self._local, len(self.sizes)
+        changes = np.zeros((len(local.visible), 3))
+        phases = np.arange(count)[:, None] * np.array([0.0, 9.0 / count, 1.0])
+        phases[:, 2] **= 2
+        changes[:count] = np.cos(phases) * self.sizes[:, None]
+        return np.moveaxis(local.expanded(changes), 2, 0).copy()
+
+    @functools.cached_property
+    def reach(self) -> Array:
+        """How far such a change moves each group of rows."""
+        local = self._local
+        return local.rows.greatest(np.abs([local.chain.rows(probe) for probe in self._probes]).max(axis=0)).clip(0)
+
+    @functools.cached_property
+    def stage_metric(self) -> Array:
+        """`metric` in the stage vectors, with the like for the tracked states."""
+        local, slots = self._local, self._local.slots
+        metric = np.zeros(local.terms.shape)
+        for index, motions in enumerate(local.iterate.motions):
+            cells, widths = local.cells(index), motions[0].plan.mesh.widths
+            reached = np.abs(self._probes[:, cells]).max(axis=(0, 1))
+            for scenario, motion in enumerate(motions * bool(slots.tracked)):
+                states = slice(slots.states(scenario).start, slots.states(scenario).start + motion.state.channels)
+                sizes = np.maximum(np.ptp(motion.nodes[1], axis=0), reached[states])
+                weights = (
+                    (sizes > 1e-100)
+                    / np.maximum(sizes, 1e-100) ** 2
+                    / (len(sizes) * len(motions) * motion.run.duration)
+                )
+                metric[cells, states] = widths[:, None] * weights
+        metric.ravel()[local.chain.unknowns] = self.metric
+        return metric
+
+
+def _cost_figures(motion: Motion, input_sizes: Array) -> tuple[float, float, float]:
+    """How much the user's costs vary along a motion; what their curvature makes of its input, and of the sizes."""
+    equations = motion.run.equations
+    if not equations.has_price:
+        return 0.0, 0.0, 0.0
+    weights, values, (_, states, inputs, *_) = motion.plan.mesh.weights.ravel(), motion.values, motion.nodes
+    running = _positive(values.integrands[:, 0] - np.nanmin(values.integrands[:, 0]))
+    variation = weights @ running
+    if equations.has_final_cost:
+        slope = equations.final_slope(*(part[-1:] if part is not motion.constants else part for part in motion.nodes))[
+            0
+        ]
+        variation += _positive(np.abs(slope[0, : equations.states])) @ np.ptp(states, axis=0)
+    curvatures = _positive(np.abs(values.curvatures[:, values.curvatures.shape[1] - len(input_sizes) :])) / 2
+    return (
+        variation,
+        float(weights @ (curvatures * inputs**2).sum(axis=1)),
+        float(weights @ curvatures @ input_sizes**2),
+    )
+
+
+def _positive(values: Array) -> Array:
+    return np.where((values > 0) & (values < np.inf), values, 0.0)

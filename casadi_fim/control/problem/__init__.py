@@ -1,0 +1,1 @@
+"""What is asked: the costs, the limits, and what may be chosen."""

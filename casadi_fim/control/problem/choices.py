@@ -1,0 +1,68 @@
+"""The numbers that may be chosen besides the input: settings, the duration, initial states and doses."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from casadi_fim.dynamics.free import Free
+from casadi_fim.dynamics.setup import Setup
+from casadi_fim.numerics.arrays import Array
+
+_SHORTEST_STRETCH = 1e-6  # A duration of zero would stop the clock.
+
+
+@dataclass(frozen=True)
+class Layout:
+    """One vector of numbers serves all experiments: the `constants`, by their place in k, the `states` and the `doses`.
+
+    Where an experiment does not free one of them, or in the `padding` at the end, it stays at its start.
+    """
+
+    constants: tuple[int, ...]
+    states: tuple[int, ...]
+    doses: tuple[int, ...]
+    padding: int
+
+    @staticmethod
+    def of(setups: Sequence[Setup], window: int) -> "Layout":
+        """`window` counts the input's coefficients in a stage, whose last two places free sample times take over."""
+        model, marks = setups[0].model, [setup.free for setup in setups]
+        first = len(model.parameter_names)
+        constants = sorted({first + index for free in marks for index in free.settings})
+        constants += [first + len(model.setting_names)] * any(free.duration for free in marks)
+        states = sorted({index for free in marks for index in free.states})
+        doses = sorted({index for free in marks for index in free.doses})
+        padding = max(2 - window, 0) * any(free.sample_times for free in marks)
+        return Layout(tuple(constants), tuple(states), tuple(doses), padding)
+
+    def __len__(self) -> int:
+        return len(self.constants) + len(self.states) + len(self.doses) + self.padding
+
+
+class Choices:
+    """One experiment's numbers. `settings`, `states` and `doses` map a place in the setup to a place among them."""
+
+    def __init__(self, setup: Setup, layout: Layout) -> None:
+        free, first, count = setup.free, len(setup.model.parameter_names), len(layout.constants)
+        self.settings = {index: layout.constants.index(first + index) for index in free.settings}
+        self.states = {index: count + layout.states.index(index) for index in free.states}
+        self.doses = {index: count + len(layout.states) + layout.doses.index(index) for index in free.doses}
+        self.stretch = count - 1 if free.duration else None
+        marks = {place: free.settings[index] for index, place in self.settings.items()}
+        marks |= {place: free.states[index] for index, place in self.states.items()}
+        marks |= {place: free.doses[index] for index, place in self.doses.items()}
+        if free.duration:
+            low, high = (end / setup.duration for end in (free.duration.low, free.duration.high))
+            marks[count - 1] = Free(1.0, max(low, _SHORTEST_STRETCH), high)
+        self.start, self.low, self.high = np.zeros((3, len(layout)))
+        for place, mark in marks.items():
+            self.start[place], self.low[place], self.high[place] = mark.start, mark.low, mark.high
+        self.movable = self.low < self.high
+
+    def stretch_of(self, numbers: Array) -> float:
+        return 1.0 if self.stretch is None else float(numbers[self.stretch])
+
+    @staticmethod
+    def values(places: dict[int, int], numbers: Array) -> dict[int, float]:
+        return {index: float(numbers[place]) for index, place in places.items()}

@@ -1,0 +1,220 @@
+"""Everything that CasADi derives for one kind of experiment: the passes' right-hand sides, and terms at points.
+
+    t  the solver's time    z  extended state, which starts with the model's x    v  the inputs that are chosen
+    k  constants: parameters, settings, and the stretch that turns t into real time where the duration is free
+    w  known signals: the fixed inputs, the reference, and the rows' weight
+    q  those constants that are chosen
+
+With the Hamiltonian H = costate . rate + multipliers . integrands, the costate obeys costate' = -dH/dz, and a cost
+changes by the integral of dH/dv . (change in v) + dH/dq . (change in q).
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from casadi_fim.control.problem.extension import Extension
+from casadi_fim.numerics.batch import Batch
+from casadi_fim.numerics.kernel import Kernel
+
+# With more columns than this, the Gram matrix costs less by quadrature than as integrated states.
+_MOST_INTEGRATED_COLUMNS = 5
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """The user's terms, as functions of (t, x, u, c); the running cost also takes the reference."""
+
+    running_cost: ca.Function
+    final_cost: ca.Function
+    path: ca.Function
+    integral: ca.Function
+    final: ca.Function
+
+
+class Equations:
+    def __init__(
+        self, extension: Extension, states: int, formulas: Formulas, chosen: Sequence[int], varied: Sequence[int],
+        is_sampled: bool,
+    ) -> None:  # fmt: skip
+        """`chosen` and `varied` are the places of v among the inputs, and of q in k."""
+        self.extension, self.states, self.size = extension, states, extension.z.numel()
+        t, z, u, c = extension.t, extension.z, extension.u, extension.c
+        stretch, weight = ca.SX.sym("stretch"), ca.SX.sym("weight", min(extension.rows.numel(), 1))
+        reference = ca.SX.sym("reference", formulas.running_cost.numel_in(4))
+        self._t, self._z, self._x, self._k = t, z, z[:states, :], ca.vertcat(c, stretch)
+        self._v, self._q = _entries(u, chosen), _entries(self._k, varied)
+        self._w = ca.vertcat(_entries(u, [i for i in range(u.numel()) if i not in chosen]), reference, weight)
+        stretches = c.numel() in varied
+
+        def timed(expression: ca.SX, is_rate: bool = False) -> ca.SX:
+            return ca.substitute(expression, t, stretch * t) * (stretch if is_rate else 1) if stretches else expression
+
+        point = (t, self._x, u, c)
+        self._rate = timed(extension.rate, True)
+        self._integrands = timed(ca.vertcat(formulas.running_cost(*point, reference), formulas.integral(*point)), True)
+        self._path = timed(formulas.path(*point))
+        self._final = timed(ca.vertcat(formulas.final_cost(*point), formulas.final(*point)))
+        self._rows, self._jump = timed(extension.rows), None if extension.jump is None else timed(extension.jump)
+        self._remainder = timed(extension.remainder)
+        self._weight = weight * (stretch if stretches and not is_sampled else 1)
+        self.row_shape: tuple[int, int] = extension.rows.shape
+        self.is_sampled, self.has_events = is_sampled, extension.jump is not None
+        is_integral = bool(extension.rows.numel()) and not is_sampled
+        self.integrates_gram = is_integral and self.row_shape[1] <= _MOST_INTEGRATED_COLUMNS
+        self.uses_quadrature = is_integral and not self.integrates_gram
+        self.has_final_cost = not self._final[0].is_zero()
+        self.limits_depend_on_state = ca.depends_on(
+            ca.vertcat(self._integrands[1:, :], self._path, self._final[1:, :]), self._x
+        )
+        self.has_price = ca.depends_on(
+            ca.vertcat(self._integrands[0], self._final[0]), ca.vertcat(self._x, self._q, self._v)
+        )
+        self.slopes, self.curvatures = functools.cache(self._slopes), functools.cache(self._curvatures)
+
+    @functools.cached_property
+    def forward(self) -> Kernel:
+        """y is z, the integrands' integrals, and perhaps the Gram matrix's upper triangle. It reads v and w.
+
+        Its constants are k and a level, which is taken off the running cost so that no constant in it costs accuracy.
+        """
+        level = ca.SX.sym("level")
+        rates = ca.vertcat(self._integrands[0] - level, self._integrands[1:, :], self._gram_rate)
+        integrals = ca.SX.sym("integrals", rates.numel())
+        event = None if self._jump is None else (ca.SX(0, 1), ca.vertcat(self._jump, integrals))
+        return Kernel(
+            self._t, ca.vertcat(self._z, integrals), ca.vertcat(self._v, self._w), ca.vertcat(self._k, level),
+            ca.vertcat(self._rate, rates), self.extension.blocks, event=event, across=self.extension.across,
+        )  # fmt: skip
+
+    @functools.cached_property
+    def adjoint(self) -> Kernel:
+        """y is the costate, then the integral of dH/d(q, v) in two parts, whose sum vanishes at an optimum.
+
+        It reads z, v, w and the `pulled` entries of a forcing. Its constants are k, then the multipliers of the running
+        cost and of the Gram matrix's states. An event's data are z before it, and the rows' pull on that.
+        """
+        costate, variables = ca.SX.sym("costate", self.size), ca.vertcat(self._z, self._q, self._v)
+        costs = ca.vertcat(self._integrands[0], self._gram_rate)
+        multipliers = ca.SX.sym("multipliers", costs.numel())
+        forcing = ca.SX.sym("forcing", len(self.pulled) if self.uses_quadrature else 0)
+        moving = ca.gradient(ca.dot(costate, self._rate), variables)
+        direct = ca.densify(ca.gradient(ca.dot(multipliers, costs), variables))
+        if forcing.numel():
+            direct[self.pulled] += forcing
+        parts = ca.SX.sym("parts", 2 * (variables.numel() - self.size))
+        rate = ca.vertcat(-(moving + direct)[: self.size, :], moving[self.size :, :], direct[self.size :, :])
+        event = None
+        if self._jump is not None:
+            before, pull = ca.SX.sym("before", self.size), ca.SX.sym("pull", self.size)
+            carried = ca.substitute(ca.gradient(ca.dot(costate, self._jump), self._z), self._z, before)
+            event = (ca.vertcat(before, pull), ca.vertcat(carried + pull, parts))
+        return Kernel(
+            self._t, ca.vertcat(costate, parts), ca.vertcat(self._z, self._v, self._w, forcing),
+            ca.vertcat(self._k, multipliers), rate, self.extension.blocks, event=event,
+        )  # fmt: skip
+
+    @functools.cached_property
+    def values(self) -> Batch:
+        """(t, x, v, k, w) -> the path quantities; the final terms; the integrands; the running cost's curvatures."""
+        variables = ca.vertcat(self._x, self._q, self._v)
+        curvatures = ca.diag(ca.hessian(self._integrands[0], variables)[0])
+        return Batch(self._at(self._x), [self._path, self._final, self._integrands, curvatures], compiled=True)
+
+    @functools.cached_property
+    def final_slope(self) -> Batch:
+        """(t, x, v, k, w) -> the final cost's gradient in (x, q, v)."""
+        return Batch(self._at(self._x), [ca.gradient(self._final[0], ca.vertcat(self._x, self._q, self._v))])
+
+    @functools.cached_property
+    def state_matrix(self) -> Batch:
+        """(t, x, v, k, w) -> df/dx, by rows."""
+        return Batch(self._at(self._x), [ca.jacobian(self._rate[: self.states, :], self._x).T])
+
+    def _slopes(self, tracked: int) -> Batch:
+        """(t, z, v, k, w) -> the Jacobian of `_terms` in (the `tracked` leading states, q, v), by rows."""
+        terms, variables, point = self._terms(tracked)
+        return Batch(point, [ca.jacobian(terms, variables).T], compiled=True)
+
+    def _curvatures(self, tracked: int, with_dynamics: bool) -> Batch:
+        """(t, z, v, k, w, multipliers) -> the Hessian of multipliers . `_terms`; or the diagonal of its plain costs'."""
+        terms, variables, point = self._terms(tracked)
+        multipliers = ca.SX.sym("multipliers", terms.numel())
+        if with_dynamics:
+            return Batch([*point, multipliers], [ca.hessian(ca.dot(multipliers, terms), variables)[0]], compiled=True)
+        costs = [*range(tracked, tracked + self._integrands.numel()), terms.numel() - self._final.numel()]
+        hessian = ca.hessian(ca.dot(multipliers[costs], terms[costs]), variables)[0]
+        return Batch([*point, multipliers], [ca.diag(hessian)], compiled=True)
+
+    def _terms(self, tracked: int) -> tuple[ca.SX, ca.SX, list[ca.SX]]:
+        """The tracked rates, the integrands, the path quantities and the final terms; their variables; the point."""
+        terms = ca.vertcat(self._rate[:tracked, :], self._integrands, self._path, self._final)
+        variables = ca.vertcat(self._z[:tracked, :], self._q, self._v)
+        return terms, variables, self._at(self._z[: max(tracked, self.states), :])
+
+    @functools.cached_property
+    def rows(self) -> Batch:
+        """(t, z, v, k, w) -> the rows, one after another; their weight; the remainder."""
+        return Batch(self._at(self._z), [self._rows.T, self._weight, self._remainder], compiled=True)
+
+    @functools.cached_property
+    def pulled(self) -> list[int]:
+        """Which of (z, q, v) the rows or their weight depend on."""
+        variables = ca.vertcat(self._z, self._q, self._v)
+        used = ca.which_depends(self._summands, variables, 1, False)
+        return np.flatnonzero(used).tolist()
+
+    @functools.cached_property
+    def pull(self) -> Batch:
+        """(t, z, v, k, w, seeds) -> the `pulled` entries of the gradient of seeds . (what `rows` gives)."""
+        seeds, total = self._seeded()
+        gradient = ca.gradient(total, _entries(ca.vertcat(self._z, self._q, self._v), self.pulled))
+        return Batch([*self._at(self._z), seeds], [gradient], compiled=True)
+
+    @functools.cached_property
+    def instant(self) -> Batch:
+        """(t, z, v, k, w, seeds, costate after a sample) -> its jump's gradient in (q, v); what delaying it adds.
+
+        The latter comes as the part at fixed v and w, and the derivatives in those.
+        """
+        seeds, total = self._seeded()
+        costate, jump = ca.SX.sym("costate", self.size), self._z if self._jump is None else self._jump
+        change = ca.dot(costate, jump - self._z)
+        total += change
+        delay = ca.gradient(total, self._t) + ca.jtimes(total, self._z, self._rate)
+        if self._jump is not None:
+            delay += ca.dot(costate, self._rate - ca.substitute(self._rate, self._z, jump))
+        results = [
+            ca.gradient(change, ca.vertcat(self._q, self._v)),
+            delay,
+            ca.gradient(total, ca.vertcat(self._v, self._w)),
+        ]
+        return Batch([*self._at(self._z), seeds, costate], results)
+
+    def _seeded(self) -> tuple[ca.SX, ca.SX]:
+        seeds = ca.SX.sym("seeds", self._summands.numel())
+        return seeds, ca.dot(seeds, self._summands)
+
+    @functools.cached_property
+    def _summands(self) -> ca.SX:
+        return ca.vertcat(ca.vec(self._rows.T), self._weight, ca.vec(self._remainder))
+
+    @functools.cached_property
+    def _gram_rate(self) -> ca.SX:
+        if not self.integrates_gram:
+            return ca.SX(0, 1)
+        columns = enumerate(ca.horzsplit(self._rows))
+        triangle = ca.vertcat(*(self._rows[:, i:].T @ column for i, column in columns))
+        if self._remainder.numel():
+            triangle += ca.vertcat(*(self._remainder[i:, i] for i in range(self.row_shape[1])))
+        return self._weight * triangle
+
+    def _at(self, state: ca.SX) -> list[ca.SX]:
+        return [self._t, state, self._v, self._k, self._w]
+
+
+def _entries(vector: ca.SX, places: Sequence[int]) -> ca.SX:
+    return vector[list(places), :] if len(places) else ca.SX(0, 1)

@@ -1,0 +1,254 @@
+"""An optimal-control problem, checked and put in the one form that the solver works on."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from casadi_fim.control.problem.choices import Layout
+from casadi_fim.control.problem.costs import running_cost_function, scalar_cost
+from casadi_fim.control.problem.equations import Equations, Formulas
+from casadi_fim.control.problem.extension import GramCost, NoExtension
+from casadi_fim.control.problem.inputs import InputLimits, is_within, read_input_limits, step_edges
+from casadi_fim.control.problem.limits import ALL_ALONG, AT_THE_END, INTEGRAL, Limit, Limits, collect, read_limits
+from casadi_fim.control.problem.run import Plan, Run, select
+from casadi_fim.dynamics.experiment import Experiment
+from casadi_fim.dynamics.model import Model, derived
+from casadi_fim.dynamics.setup import Setup
+from casadi_fim.dynamics.switches import switches_of
+from casadi_fim.errors import FimError, FimWarning
+from casadi_fim.numerics.arrays import Array, named_vector
+from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.time_function import stretched
+
+
+@dataclass(frozen=True)
+class Demands:
+    """The arguments of `optimize` and `design` that say what is wanted."""
+
+    running_cost: Any
+    final_cost: Any
+    input_bounds: Any
+    input_rate_bounds: Any
+    constraints: Any
+    final_constraints: Any
+    integral_constraints: Any
+    hold: Any
+    fixed: Any
+    scenarios: Any
+    worst_case: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """It pickles, for further starts in other processes; they derive the `runs` again."""
+
+    model: Model
+    parameters: Array
+    experiments: tuple[Experiment, ...]
+    scenarios: tuple[Array, ...]
+    worst_case: bool
+    formulas: Formulas
+    references: tuple[Curve, ...]
+    gram_cost: GramCost | None
+    inputs: InputLimits
+    path_limits: Limits
+    integral_limits: Limits
+    final_limits: Limits
+    holds: tuple[Array, ...] | None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @property
+    def states(self) -> int:
+        return len(self.model.state_names)
+
+    @property
+    def order(self) -> int:
+        """How many coefficients of an input act at a time."""
+        return 4 if self.holds is None and len(self.inputs.chosen) else 1
+
+    @functools.cached_property
+    def limits(self) -> tuple[Limit, ...]:
+        """Those of one experiment."""
+        return (*self.path_limits.items, *self.integral_limits.items, *self.final_limits.items)
+
+    @functools.cached_property
+    def target(self) -> Limit | None:
+        cost = self.gram_cost
+        return None if cost is None or cost.target is None else Limit(AT_THE_END, cost.name, "<=", cost.target)
+
+    @functools.cached_property
+    def is_nominal(self) -> bool:
+        return len(self.scenarios) == 1 and np.array_equal(self.scenarios[0], self.parameters)
+
+    def nominal(self) -> "Problem":
+        return self if self.is_nominal else dataclasses.replace(self, scenarios=(self.parameters,))
+
+    @functools.cached_property
+    def setups(self) -> list[Setup]:
+        return [Setup(self.model, experiment) for experiment in self.experiments]
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return Layout.of(self.setups, self.order * len(self.inputs.chosen))
+
+    @functools.cached_property
+    def runs(self) -> list[Run]:
+        key = tuple(function.serialize() for function in vars(self.formulas).values())
+        return [self._run(index, key) for index in range(len(self.setups))]
+
+    def experiment(self, index: int, plan: Plan) -> Experiment:
+        """A run's plan as the user gets it: plain numbers, in real time."""
+        run, inputs = self.runs[index], self.inputs
+        chosen = (
+            plan.given or plan.mesh.basis.signal(inputs.clear_of_bounds(plan.coefficients, plan.mesh.basis.stepwise))
+            if len(inputs.chosen)
+            else None
+        )
+        whole = (
+            None if chosen is None and not len(inputs.others) else inputs.whole(chosen, run.setup.input, run.duration)
+        )
+        stretch = run.choices.stretch_of(plan.numbers)
+        return run.experiment(plan, whole if whole is None or stretch == 1 else stretched(whole, stretch))
+
+    def allows(self, plans: Sequence[Plan]) -> bool:
+        """Whether plans within their bounds change their inputs only where `hold` lets them."""
+        for run, plan in zip(self.runs, plans, strict=True):
+            if run.hold is not None and (curve := plan.given) is not None and curve.channels:
+                inner = curve.breaks[1:-1][(curve.breaks[1:-1] > 0) & (curve.breaks[1:-1] < run.duration)]
+                if curve.coefficients.shape[1] > 1 or not np.isin(inner, run.hold).all():
+                    return False
+        return True
+
+    def _run(self, index: int, key: tuple[str, ...]) -> Run:
+        setup, cost, chosen, varied = self.setups[index], self.gram_cost, self.inputs.chosen, self.layout.constants
+        extension = NoExtension(self.model) if cost is None else cost.extension(self.setups, index)
+        is_sampled = cost is not None and setup.sample_times is not None
+        equations = derived(
+            self.model,
+            ("control", extension.key, is_sampled, tuple(chosen), varied, key),
+            lambda: Equations(extension, self.states, self.formulas, chosen.tolist(), varied, is_sampled),
+        )
+        timed = [self.references[index], *([] if cost is None else [cost.weight(setup.duration)])]
+        if setup.free.duration and any(np.ptp(curve.at(curve.breaks), axis=0).any() for curve in timed):
+            raise FimError(
+                "A Free duration cannot go with a time_weight or a TrackingCost reference that changes in time. Write "
+                "a cost in the model's time symbol instead, or fix the duration."
+            )
+        known = [select(self.inputs.kept(setup.input), self.inputs.others), *timed]
+        hold = None if self.holds is None else self.holds[index]
+        return Run(setup, self.layout, equations, chosen, [curve for curve in known if curve.channels], hold)
+
+
+def pose(
+    model: Model,
+    parameters: Array,
+    experiments: Sequence[Experiment],
+    demands: Demands,
+    gram_cost: GramCost | None = None,
+) -> Problem:
+    path = read_limits(model, demands.constraints, ALL_ALONG, "constraints")
+    inputs, path = read_input_limits(model, demands.input_bounds, demands.input_rate_bounds, demands.fixed, path)
+    if demands.hold is not None and inputs.has_rate_bounds:
+        raise FimError("input_rate_bounds cannot go with hold, whose steps jump. Leave out one of the two.")
+    running_cost = demands.running_cost
+    if gram_cost is not None and gram_cost.target is not None and running_cost is None and demands.final_cost is None:
+        running_cost = 1.0  # The shortest experiment.
+    running = [running_cost_function(model, running_cost, experiment.duration) for experiment in experiments]
+    limits = (
+        collect(model, path),
+        collect(model, read_limits(model, demands.integral_constraints, INTEGRAL, "integral_constraints")),
+        collect(model, read_limits(model, demands.final_constraints, AT_THE_END, "final_constraints")),
+    )
+    final_cost = scalar_cost(model, demands.final_cost, "final_cost")
+    problem = Problem(
+        model,
+        parameters,
+        tuple(experiments),
+        _scenarios(model, parameters, demands.scenarios),
+        bool(demands.worst_case),
+        Formulas(running[0][0], final_cost, *(group.quantities for group in limits)),
+        tuple(reference for _, reference in running),
+        gram_cost,
+        inputs,
+        *limits,
+        None if demands.hold is None else tuple(step_edges(demands.hold, [e.duration for e in experiments])),
+    )
+    _require_a_choice(problem)
+    _check_fixed_inputs(problem)
+    _notice_switches(problem)
+    return problem
+
+
+def _scenarios(model: Model, parameters: Array, scenarios: Any) -> tuple[Array, ...]:
+    if scenarios is None:
+        return (parameters,)
+    if hasattr(scenarios, "iterrows"):  # A DataFrame iterates over its labels.
+        scenarios = [row for _, row in scenarios.iterrows()]
+    if not np.iterable(scenarios) or isinstance(scenarios, dict | str) or not len(listed := list(scenarios)):
+        raise FimError(f"scenarios must be a list of one or more parameter vectors, but is {scenarios!r:.100}.")
+    return tuple(named_vector(row, f"scenarios[{index}]", model.parameter_names) for index, row in enumerate(listed))
+
+
+def _require_a_choice(problem: Problem) -> None:
+    runs = problem.runs
+    if problem.gram_cost is None and problem.setups[0].free.sample_times:
+        notice = "No cost of optimize depends on the sample times, so the Free ones stay at their start."
+        warnings.warn(notice, FimWarning, stacklevel=4)
+    if not (len(problem.inputs.chosen) or any(run.choices.movable.any() or run.free_times for run in runs)):
+        inputs = "Every input is fixed" if problem.model.input_names else "The model has no inputs"
+        raise FimError(
+            f"{inputs} and the experiment has nothing Free, so there is nothing to choose. List inputs as "
+            "Model(inputs=...), or mark sample times, settings, doses, initial states or the duration with Free."
+        )
+
+
+def _check_fixed_inputs(problem: Problem) -> None:
+    inputs = problem.inputs
+    for index in inputs.fixed:
+        limits = (inputs.bounds[:, [index]], inputs.rate_bounds[:, [index]])
+        if not all(
+            is_within(select(setup.input, np.array([index])), setup.duration, *limits) for setup in problem.setups
+        ):
+            name = problem.model.input_names[index]
+            raise FimError(
+                f"The input {name} is fixed, but breaks its bounds. Give bounds by name, for the others alone."
+            )
+
+
+def _notice_switches(problem: Problem) -> None:
+    switches, layout = switches_of(problem.model), problem.layout
+    if (
+        switches.states_or_inputs
+        or (switches.parameters and problem.gram_cost is not None)
+        or (switches and layout.constants)
+    ):
+        warnings.warn(
+            "The dynamics jump at a switch that the plan can move. The reported figures are exact, but the descent's "
+            "gradient leaves that out, so it may stop short of the optimum. Smooth the switch with tanh to avoid this.",
+            FimWarning,
+            stacklevel=4,
+        )
+
+
+def require_a_price(problem: Problem) -> None:
+    """Raises FimError if no plan could be best."""
+    if problem.runs[0].equations.has_price:
+        return
+    if problem.target is not None:
+        raise FimError(
+            "With a target, the other costs are minimised, but there are none. Give a running_cost or a final_cost, or "
+            "a Free duration for the shortest experiment."
+        )
+    if problem.limits:
+        return
+    if problem.gram_cost is None:
+        raise FimError("There is nothing to optimise. Give a running_cost or a final_cost, or a constraint.")
+    if len(problem.inputs.chosen) and not (problem.inputs.has_bounds or problem.inputs.has_rate_bounds):
+        raise FimError("Nothing limits the input, so there is no best one. Give input_bounds, or a running_cost.")

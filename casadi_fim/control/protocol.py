@@ -1,0 +1,73 @@
+"""What was chosen for an experiment, in words that can be taken to the bench."""
+
+import textwrap
+
+import numpy as np
+
+from casadi_fim.dynamics.doses import Dose
+from casadi_fim.dynamics.experiment import Experiment
+from casadi_fim.dynamics.formula import Formula
+from casadi_fim.dynamics.model import constant_names
+from casadi_fim.dynamics.simulation import Trajectory
+from casadi_fim.dynamics.steady import Steady
+from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.curve import Curve
+
+_MOST_LISTED = 40  # A longer list is for a file, not for reading.
+
+
+def protocol(experiment: Experiment, trajectory: Trajectory, title: str) -> str:
+    """From the results alone, as one that was loaded may lack the model's equations."""
+    model, duration = trajectory.model, experiment.duration
+    start = _assignments(model.state_names, trajectory.state(0.0))
+    lines = [f"start: {'steady, at about ' * isinstance(experiment.initial_state, Steady)}{start}"] if start else []
+    if model.setting_names:
+        lines.append(f"settings: {_assignments(model.setting_names, trajectory.settings)}")
+    if experiment.doses:
+        doses = sorted(experiment.doses, key=lambda dose: dose.time)
+        lines.append("doses: " + _listed([_dose(dose, trajectory) for dose in doses]))
+    for channel, name in enumerate(model.input_names):
+        lines.append(f"{name}: {_course(trajectory._input, channel, duration)}")
+    if (times := experiment.sample_times) is not None:
+        lines.append(f"samples: {_sample_times(times)}")
+    wrapped = (textwrap.fill(line, 116, initial_indent="  ", subsequent_indent="    ") for line in lines)
+    return "\n".join([f"{title}, for a duration of {duration:.6g}", *wrapped])
+
+
+def _dose(dose: Dose, trajectory: Trajectory) -> str:
+    amount, model = dose.amount, trajectory.model
+    if isinstance(amount, Formula):
+        constants = dict(zip(constant_names(model), [*trajectory.parameters, *trajectory.settings], strict=True))
+        amount = amount.function([constants[name] for name in amount.names])
+    state = model.state_names[dose.state] if isinstance(dose.state, int) else dose.state
+    return f"{float(amount):.6g} to {state} at {dose.time:.6g}"
+
+
+def _assignments(names: tuple[str, ...], values: Array) -> str:
+    return _listed([f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True)])
+
+
+def _listed(entries: list[str]) -> str:
+    return ", ".join(entries[:_MOST_LISTED]) + f", and {len(entries) - _MOST_LISTED} more" * (
+        len(entries) > _MOST_LISTED
+    )
+
+
+def _course(input: Curve, channel: int, duration: float) -> str:
+    if input.coefficients[:, 1:, channel].any():
+        values = input.at(np.union1d(np.linspace(0, duration, 2001), input.breaks.clip(0, duration)))[:, channel]
+        return f"a curve between {values.min():.4g} and {values.max():.4g}, which write_csv can write"
+    times = np.union1d(0.0, input.breaks[(input.breaks > 0) & (input.breaks < duration)])
+    levels = [f"{value:.5g}" for value in input.at(times)[:, channel]]
+    steps = [
+        f"{level} from {t:.6g}"
+        for k, (level, t) in enumerate(zip(levels, times, strict=True))
+        if not k or level != levels[k - 1]
+    ]
+    return f"{levels[0]} throughout" if len(steps) == 1 else _listed(steps)
+
+
+def _sample_times(times: Array) -> str:
+    if len(times) > 8 and np.ptp(steps := np.diff(times)) <= 1e-6 * steps.mean():
+        return f"{len(times)}, every {steps.mean():.6g} from {times[0]:.6g} to {times[-1]:.6g}"
+    return "at " + _listed([f"{t:.5g}" for t in times])
