@@ -124,7 +124,9 @@ def _find_compilers() -> list[list[str]]:
     else:
         commands = [["cc"], ["gcc"], ["clang"]]
         if zig := importlib.util.find_spec("ziglang"):
-            commands += [[os.path.join(folder, "zig"), *_ZIG_OPTIONS] for folder in zig.submodule_search_locations or ()]
+            commands += [
+                [os.path.join(folder, "zig"), *_ZIG_OPTIONS] for folder in zig.submodule_search_locations or ()
+            ]
     # They run in another folder.
     found = [(os.path.abspath(path), *options) for program, *options in commands if (path := _which(program))]
     if not found:

@@ -79,11 +79,14 @@ class Integrator:
         return self._with_fitting_sizes(task, outcome)
 
     def _with_fitting_sizes(self, task: Pass, outcome: Outcome) -> Outcome:
+        if self._sizing.is_as_before(outcome):
+            return outcome
         for _ in range(5):
             wanted = self._sizing.wanted(task, outcome, self.sizes)
             if (wanted * _TOO_COARSE >= self.sizes).all():
                 # Growing slowly keeps one wild trial from spoiling the next pass.
                 self.sizes = np.minimum(wanted, np.sqrt(wanted) * np.sqrt(self.sizes))
+                self._sizing.remember(outcome, self.sizes, wanted)
                 break
             try:
                 outcome = self._by_either_method(task, wanted, 4000 + 10 * outcome.steps, last_resort=False)
@@ -97,8 +100,7 @@ class Integrator:
 
     def _by_either_method(self, task: Pass, sizes: Array, most_steps: int, last_resort: bool = True) -> Outcome:
         assert self._engine is not None
-        efforts = [Effort(sizes, self.stiff, most_steps, stop_if_stiff=not self.stiff)]
-        efforts.append(Effort(sizes, not self.stiff, most_steps))
+        efforts = [Effort(sizes, self.stiff, most_steps, not self.stiff), Effort(sizes, not self.stiff, most_steps)]
         stops = []
         for effort in efforts:
             try:
@@ -125,9 +127,9 @@ class Integrator:
         assert self._engine is not None
         with contextlib.suppress(StoppedError):
             rough = dataclasses.replace(task, tolerance=_SCOUTING_TOLERANCE, stored=0)
-            outcome = self._engine.run(rough, dataclasses.replace(effort, most_steps=effort.most_steps // 50))
+            outcome = self._engine.run(rough, effort._replace(most_steps=effort.most_steps // 50))
             self.sizes = self._sizing.wanted(task, outcome, self.sizes)
-        return dataclasses.replace(effort, sizes=self.sizes)
+        return effort._replace(sizes=self.sizes)
 
 
 def _engine_for(kernel: Kernel) -> NativeEngine | InterpretedEngine:

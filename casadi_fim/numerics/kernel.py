@@ -96,5 +96,3 @@ class Kernel:
         rates = self._as_written(t, moved, *others).full()[:n]
         jacobian = np.nan_to_num((rates[:, :n] - rates[:, n:]) / steps, posinf=0.0, neginf=0.0)
         return float((-direction * np.linalg.eigvals(jacobian).real).max())
-
-

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -57,14 +58,18 @@ def _bends(curve: Curve) -> Array:
     """
     if (degree := curve.coefficients.shape[1] - 1) == 0 or not curve.channels:
         return np.empty(0)
-    ranges = np.maximum(np.ptp(curve.coefficients[:, 0], axis=0), 1e-6 * curve.peaks() + 1e-300)
+    values = curve.coefficients[:, 0]
+    lows, highs = values.min(axis=0), values.max(axis=0)
+    ranges = highs - lows + 1e-6 * np.abs(highs) + 1e-300
     bends = np.minimum((np.abs(curve.coefficients[:, -1]) / ranges).max(axis=1) ** (1 / degree) / _FENCED_BEND, 1)
-    ends = np.diff(np.floor(np.cumsum(bends)), prepend=0) > 0
-    return curve.breaks[np.r_[bends > 0.5, False] | np.r_[False, ends]]
+    totals, fenced = np.floor(bends.cumsum()), np.zeros(len(curve.breaks), bool)
+    fenced[:-1] = bends > 0.5
+    fenced[1:] |= totals > np.concatenate([[0], totals[:-1]])
+    return curve.breaks[fenced]
 
 
 def _between(times: Array, start: float, end: float) -> Array:
-    return times[np.searchsorted(times, start, side="right") : np.searchsorted(times, end)]
+    return times[times.searchsorted(start, side="right") : times.searchsorted(end)]
 
 
 @dataclass(frozen=True)
@@ -92,8 +97,7 @@ class Pass:
         return np.concatenate([[], *(curve.at(np.array([t]))[0] for curve in self.curves)])
 
 
-@dataclass(frozen=True)
-class Effort:
+class Effort(NamedTuple):
     """How an engine is to go about a pass."""
 
     sizes: Array  # The absolute tolerances are these times the relative one.
@@ -106,7 +110,7 @@ class Effort:
         return self.most_steps + min(30 * crossings, 4 * self.most_steps)
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Outcome:
     end: Array
     samples: Array

@@ -17,7 +17,7 @@ from casadi_fim.numerics.passes import Effort, Pass, StoppedError
 from casadi_fim.numerics.switching.functions import HIGH, LEVEL, LOW, MODE, MOST_REBOUNDS, SLACK, SLOPE
 
 _GRID = np.linspace(0, 1, 129)
-_MOST_STEPS_IN_WINDOW = 2 * len(_GRID)
+_MOST_STEPS_IN_WINDOW = 3 * len(_GRID)
 _FINEST_DOUBT, _FINEST_WINDOW = 1e-8, 1e-18  # As shares of the pass.
 
 
@@ -56,8 +56,8 @@ class Itinerary:
                 reached, ys, rows = self._to_crossing(stepper, time, finish, y)
                 legs.append(Leg(time, reached, y, self._modes))
                 time, y = reached, ys[-1]
-                if _outside(rows[LEVEL], rows).any():
-                    stepper.crossings += 1
+                stepper.end_leg(crossed := bool(_outside(rows[LEVEL], rows).any()))
+                if crossed:
                     y, rows = self._cross(time, ys, rows)
                 self._levels = rows[LEVEL]
             self._found[origin] = legs, y
@@ -96,7 +96,7 @@ class Itinerary:
             elif stop is not None and stop.cause == "growth":
                 raise stop
             else:
-                width, known = abs(times[-1] - time) * (4 if stop is None and steps < len(_GRID) / 2 else 1), None
+                width, known = width * (2 / len(_GRID) if stop else 4 if steps < len(_GRID) / 2 else 1), None
             time, y = times[i], values[i]
         self._width = max(2 * abs(known[0] - origin), self._width / 8)
         return known

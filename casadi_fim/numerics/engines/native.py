@@ -4,7 +4,7 @@
 kernel, and it hides the accepted steps, whose interpolants are the curve that a pass has to store.
 """
 
-import ctypes
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -26,36 +26,41 @@ class NativeEngine:
         self._kernel, self._code, self._driver = kernel, binding.code_of(kernel), binding.driver()
         # Python looks in between batches: for Ctrl-C, stiffness and runaway passes.
         self._batch = min(max(200_000 // kernel.size, 500), 2000)
+        self._times, self._pieces = np.empty((2, self._batch + 1)), np.empty((self._batch, len(NODES), 0))
+        self._addresses = address_of(self._times) + 8, 0, address_of(self._times[1])
 
     def run(self, task: Pass, effort: Effort) -> Outcome:
+        if self._pieces.shape[2] != task.stored:
+            self._pieces = np.empty((self._batch, len(NODES), task.stored))
+            self._addresses = self._addresses[0], address_of(self._pieces), self._addresses[2]
         with binding.OpenPass(self._driver, self._code, task, effort) as p:
-            curve, crossings = self._advance_to_end(p.state, p.y, task, effort)
+            breaks, coefficients, crossings = self._advance_to_end(p, task, effort)
+        if task.schedule.backward:
+            breaks, coefficients, crossings = breaks[::-1], coefficients[::-1], crossings[::-1]
+        curve = Curve(breaks, coefficients)
         return Outcome(p.y.copy(), p.samples, curve, p.lows, p.highs, p.state.steps, p.before_events, crossings)
 
-    def _advance_to_end(self, state: binding.Pass, y: Array, task: Pass, effort: Effort) -> tuple[Curve, Array]:
-        breaks, coefficients, crossings, crossed = [np.array([state.time])], [], [], 0
-        most_stored = _MOST_STORED_BYTES / (8 * len(NODES) * task.stored + 1)
+    def _advance_to_end(self, opened: binding.OpenPass, task: Pass, effort: Effort) -> Sequence[Array]:
+        """The breaks and coefficients of the stored curve, and the crossings, in the order that the pass met them."""
+        state, times, crossed = opened.state, self._times, 0
+        batches: list[tuple[Array, Array, Array]] = []
+        state.piece_ends, state.piece_coefficients, state.crossing_times = self._addresses
+        times[0, 0] = state.time
         while True:
-            times, pieces = np.empty((2, self._batch)), np.empty((self._batch, len(NODES), task.stored))
-            state.piece_ends, state.piece_coefficients = address_of(times), address_of(pieces)
-            state.crossing_times = state.piece_ends + 8 * self._batch
-            status = self._driver.pass_advance(ctypes.byref(state), self._batch)
-            breaks.append(times[0, : state.pieces])
-            coefficients.append(pieces[: state.pieces])
-            crossings.append(times[1, : state.crossings])
-            crossed += state.crossings
+            status = self._driver.pass_advance(opened.address, self._batch)
+            breaks = times[0, 1 if batches else 0 : state.pieces + 1].copy()
+            batches.append((breaks, self._pieces[: state.pieces].copy(), times[1, : state.crossings].copy()))
             if status == binding.FINISHED:
-                break
+                return batches[0] if len(batches) == 1 else [*map(np.concatenate, zip(*batches, strict=True))]
+            crossed += state.crossings
+            most_stored = _MOST_STORED_BYTES / (8 * len(NODES) * task.stored + 1)
             if status != binding.PAUSED or state.steps > min(effort.allowed_steps(crossed), most_stored):
-                raise StoppedError(_cause(state, status, y, effort.sizes), state.time)
+                raise StoppedError(_cause(state, status, opened.y, effort.sizes), state.time)
             if effort.stop_if_stiff and (
                 seems_stiff(state.steps, state.convergence_failures)
-                or (len(coefficients).bit_count() == 1 and self._is_held_back(state, y, task, effort, crossed))
+                or (len(batches).bit_count() == 1 and self._is_held_back(state, opened.y, task, effort, crossed))
             ):
                 raise SeemsStiffError
-        order = slice(None, None, -1 if task.schedule.backward else 1)
-        joined = coefficients[0] if len(coefficients) == 1 else np.concatenate(coefficients)
-        return Curve(np.concatenate(breaks)[order], joined[order]), np.concatenate(crossings)[order]
 
     def _is_held_back(self, state: binding.Pass, y: Array, task: Pass, effort: Effort, crossed: int) -> bool:
         """At a tight tolerance the error test, not a failing iteration, can pin Adams to its limit of stability."""

@@ -20,10 +20,26 @@ class Sizing:
     def __init__(self, slots: np.ndarray, guess: Array, least: Callable[[Array], Array] | None) -> None:
         self.floors = np.full(len(guess), SMALLEST)
         self._least = least
+        self._familiar: tuple[Array, Array] | None = None
         blocks, self._states = np.nonzero(slots[1:] >= 0)
         self._derivatives = slice(slots.shape[1], slots.shape[1] + len(blocks))
         _, self._block_starts, self._blocks = np.unique(blocks, return_index=True, return_inverse=True)
         self._shares = _ROUNDING_SHARE * guess[self._derivatives] / guess[self._states]
+
+    def is_as_before(self, outcome: Outcome) -> bool:
+        """Whether the extremes are so near those remembered that the sizes hold. That is much quicker to tell."""
+        familiar, extremes = self._familiar, np.concatenate([outcome.lows, outcome.highs])
+        if familiar is not None and np.abs((extremes - familiar[0]) * familiar[1]).max() < 1:
+            return True
+        self._familiar = None
+        return False
+
+    def remember(self, outcome: Outcome, sizes: Array, wanted: Array) -> None:
+        if (wanted <= 2 * sizes).all():
+            extremes = np.concatenate([outcome.lows, outcome.highs])
+            # A component that stayed at zero has only a guess for its size, which any motion must correct.
+            scales = np.where(outcome.lows == outcome.highs, 1e-100, sizes)
+            self._familiar = extremes, 2 / np.maximum(np.abs(extremes), np.concatenate([scales, scales]))
 
     def wanted(self, task: Pass, outcome: Outcome, present: Array) -> Array:
         peaks = np.maximum(outcome.highs, -outcome.lows)

@@ -13,6 +13,7 @@ from casadi_fim.numerics.engines.segment_solver import Plan, Progress, SegmentSo
 from casadi_fim.numerics.passes import Effort, Pass, SeemsStiffError, StoppedError, seems_stiff
 
 _PATIENCE = 30_000  # Adams steps in a segment, past which BDF gets its turn.
+_EXPLORING_STEPS = 128
 _FEW_TIMES = 400
 _NO_MODES = np.empty(0)
 
@@ -22,7 +23,7 @@ class Stepper:
 
     def __init__(self, solver: SegmentSolver, task: Pass, effort: Effort) -> None:
         self._solver, self._effort = solver, effort
-        self.steps = self.crossings = self._convergence_failures = 0
+        self.steps = self._crossings = self._exploring = self._convergence_failures = 0
         self._visited, self._fences = [task.start[None]], task.schedule.fences.tolist()
         budget = min(effort.most_steps, _PATIENCE) if effort.stop_if_stiff else 4 * effort.most_steps
         self._budget = 1 << (budget - 1).bit_length()
@@ -41,12 +42,21 @@ class Stepper:
     def explore(
         self, origin: float, finish: float, y: Array, wanted: Array, modes: Array
     ) -> tuple[Array, Array, int, StoppedError | None]:
-        """Distinct times and y there, as far as it can go; the steps that this took; and what stopped it."""
-        plan = self._plan(origin, finish, wanted)[0]
-        values, steps, stop = self._solve(origin, finish, y, plan, modes)
+        """Distinct times and y there, as far as it can go; the steps that this took; and what stopped it.
+
+        Past its switch, a branch may do anything. So few steps are allowed from one time to the next.
+        """
+        plan = self._plan(origin, finish, wanted)[0]._replace(most_steps=_EXPLORING_STEPS)
+        values, steps, stop = self._solve(origin, finish, y, plan, modes, patient=False)
+        self._exploring += steps
+        if self._effort.stop_if_stiff and self._exploring > _PATIENCE:
+            raise SeemsStiffError
         times = np.where(plan.grid < 1, origin + plan.grid * (finish - origin), finish)[: len(values)]
         distinct = np.append(times[1:] != times[:-1], True)[: len(times)]
         return times[distinct], values[distinct], steps, stop
+
+    def end_leg(self, crossed: bool) -> None:
+        self._crossings, self._exploring = self._crossings + crossed, 0
 
     def visit(self, values: Array) -> None:
         self._visited.append(values)
@@ -65,17 +75,17 @@ class Stepper:
         return plan(wanted.tobytes(), shares.tobytes(), self._budget)
 
     def _solve(
-        self, origin: float, finish: float, y: Array, plan: Plan, modes: Array
+        self, origin: float, finish: float, y: Array, plan: Plan, modes: Array, patient: bool = True
     ) -> tuple[Array, int, StoppedError | None]:
         effort, progress = self._effort, self._solver.solve(origin, finish, y, modes, plan)
         self.steps += progress.steps
         self._convergence_failures += progress.convergence_failures
         stalled = progress.failure == "CV_TOO_MUCH_WORK"
         stiff = self.steps > 2000 and seems_stiff(self.steps, self._convergence_failures)
-        if effort.stop_if_stiff and (stiff or (stalled and effort.most_steps > _PATIENCE)):
+        if effort.stop_if_stiff and (stiff or (stalled and patient and effort.most_steps > _PATIENCE)):
             raise SeemsStiffError
         stop = None
-        if (spent := self.steps > effort.allowed_steps(self.crossings)) or progress.failure:
+        if (spent := self.steps > effort.allowed_steps(self._crossings)) or progress.failure:
             reached = origin + plan.grid[max(len(progress.values) - 1, 0)] * (finish - origin)
             stop = StoppedError(self._cause(progress, spent or stalled), reached)
             if spent:

@@ -44,7 +44,10 @@ class Sweep:
         edges = task.schedule.restarting_at(task.event_times).edges
         order = np.argsort(times, kind="stable")
         times = times[order].clip(edges[0], edges[-1])
-        firsts, lasts = (np.searchsorted(times, edges, "left").tolist(), np.searchsorted(times, edges, "right").tolist())
+        firsts, lasts = (
+            np.searchsorted(times, edges, "left").tolist(),
+            np.searchsorted(times, edges, "right").tolist(),
+        )
         segments = np.searchsorted(edges[1:-1], times)
         ends = (edges[segments], edges[segments + 1])[::way]
         shares = fractions(times, *ends, np.bincount(segments, minlength=1)[segments])

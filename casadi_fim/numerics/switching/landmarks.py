@@ -13,12 +13,14 @@ import numpy as np
 from casadi_fim.numerics import graph
 from casadi_fim.numerics.arrays import Array
 
-_GENTLE_DEGREE = 4  # A polynomial in t and in waves of t has no pulse up to this degree.
-_FIRST_TIMES, _TABLE_TIMES = 65, 20_001
-_PRECISION = 1e-11
+_GENTLE_DEGREE = 4  # A polynomial in t, and in waves and exponentials of t, has no pulse up to this degree.
+_CHUNK = 64
+_FIRST_TIMES, _TABLE_TIMES = _CHUNK, 320 * _CHUNK
+_PRECISION, _FAINT = 1e-11, 1e-20
 _CUTS = np.arange(1, 8) / 8
 _MOST_ROUNDS, _MOST_VALUES = 40, 2e7
 _WAVES = frozenset({ca.OP_SIN, ca.OP_COS, ca.OP_TAN})
+_UNPLACING = _WAVES | (graph.JUMPS - graph.SAWS) | {ca.OP_EXP, ca.OP_EXPM1}
 _LINEAR = frozenset({ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE})
 
 
@@ -31,7 +33,10 @@ class Landmarks:
         self._first_times = _TABLE_TIMES if tabled else _FIRST_TIMES
         self._signs = watched.numel()
         values = ca.densify(ca.vertcat(watched, phases))
-        self._values = ca.Function("landmarks", [t, constants], [values], {"cse": True})
+        self._width = values.numel()
+        if self._signs:
+            function = ca.Function("landmarks", [t, constants], [values], {"cse": True})
+            self._values = function.map(_CHUNK, [False, True], [False])
         self._used = np.flatnonzero(ca.which_depends(values, constants, 1, False)) if constants.numel() else []
         self._last: tuple[tuple[bytes, float, float], Array] | None = None
 
@@ -46,55 +51,66 @@ class Landmarks:
         return last[1]
 
     def _search(self, start: float, end: float, constants: Array) -> Array:
-        narrowest = max(_PRECISION * (end - start), 8 * np.spacing(max(abs(start), abs(end))))
-        times = np.linspace(start, end, self._first_times)
+        narrowest = max(_PRECISION * (end - start), 8 * math.ulp(max(abs(start), abs(end))))
+        times, constants = np.linspace(start, end, self._first_times), np.append(constants, 0.0)
         values = self._at(times, constants)
         for _ in range(_MOST_ROUNDS):
-            signs, widths = values[:, : self._signs], np.diff(times)
-            passes = np.abs(np.diff(np.sign(signs), axis=0)) > 0
-            hurried = (np.abs(np.diff(values[:, self._signs :], axis=0)) > 1).any(axis=1)
-            wide = widths > narrowest
-            if not len(open_ := np.flatnonzero((passes.any(axis=1) | hurried) & wide)) or values.size > _MOST_VALUES:
+            levels, phases, widths = values[:, : self._signs], values[:, self._signs :], times[1:] - times[:-1]
+            signs, sizes = np.sign(levels), np.abs(levels)
+            # A tail that underflows to zero may hide a turn, until it has been followed far enough down.
+            faint = (signs[1:] * signs[:-1] == 0) & (sizes[1:] + sizes[:-1] < _FAINT * np.fmax.reduce(sizes))
+            passes = (np.abs(signs[1:] - signs[:-1]) > 0) & ~faint
+            marked, wide = passes.any(axis=1), widths > narrowest
+            found = times[:-1][marked]
+            hurried = (np.abs(phases[1:] - phases[:-1]) > 1).any(axis=1)
+            if not len(cut := np.flatnonzero((marked | hurried) & wide)) or values.size > _MOST_VALUES:
                 break
             # Either side of the secant's zero, which ends the search at once for what is linear in time.
             rows, columns = np.nonzero(passes & wide[:, None])
-            shares = np.nan_to_num(1 / (1 - signs[rows + 1, columns] / signs[rows, columns]))
+            shares = np.fmax(1 / (1 - levels[rows + 1, columns] / levels[rows, columns]), 0)
             zeros = (times[rows] + widths[rows] * shares)[:, None] + [-0.4 * narrowest, 0.4 * narrowest]
-            new = np.r_[(times[open_, None] + widths[open_, None] * _CUTS).ravel(), zeros.ravel()].clip(start, end)
-            times, order = np.unique(np.r_[times, new], return_index=True)
-            values = np.r_[values, self._at(new, constants)][order]
-        found = times[:-1][(np.abs(np.diff(np.sign(values[:, : self._signs]), axis=0)) > 0).any(axis=1)]
-        return found[np.diff(found, prepend=start) > 4 * narrowest]
+            cuts = times[cut, None] + widths[cut, None] * _CUTS
+            new = np.concatenate([cuts.ravel(), zeros.ravel()]).clip(start, end)
+            times, order = np.unique(np.concatenate([times, new]), return_index=True)
+            values = np.concatenate([values, self._at(new, constants)])[order]
+        return found[found - np.concatenate([[start], found[:-1]]) > 4 * narrowest]
 
     def _at(self, times: Array, constants: Array) -> Array:
-        values, constants = np.empty((len(times), self._values.nnz_out(0))), np.array(constants, float)
-        buffer, evaluate = self._values.map(len(times), [False, True], [False]).buffer()
-        buffer.set_arg(0, times.data)
-        if len(constants):
-            buffer.set_arg(1, constants.data)
-        buffer.set_res(0, values.data)
-        evaluate()
-        return values
+        padded = np.concatenate([times, times[:1].repeat(-len(times) % _CHUNK)]).reshape(-1, _CHUNK)
+        values = np.empty((*padded.shape, self._width))
+        buffer, evaluate = self._values.buffer()
+        buffer.set_arg(1, constants.data)
+        for chunk, results in zip(padded, values, strict=True):
+            buffer.set_arg(0, chunk.data)
+            buffer.set_res(0, results.data)
+            evaluate()
+        return values.reshape(-1, self._width)[: len(times)]
 
 
 def _sharp(t: ca.SX, parts: ca.SX) -> ca.SX:
     """Those that could hold a pulse, or place one: t - s does in exp(-((t - s) / x)**2)."""
     degrees: dict[int, float] = {t.element_hash(): 1}
     plain: set[int] = set()  # Polynomials.
+    multiples = {t.element_hash()}  # Of t. The exponential of one changes fastest at the start or the end.
     for key, _, operation, sources in graph.nodes(parts):
         if not sources or not (highest := max(degrees.get(source, 0) for source in sources)):
             plain.add(key)
             continue
         first, last = degrees.get(sources[0], 0), degrees.get(sources[-1], 0)
-        if operation in (ca.OP_MUL, ca.OP_SQ, ca.OP_IF_ELSE_ZERO):
+        timed = [source for source in sources if source in degrees]
+        if len(timed) == 1 and timed[0] in multiples and _only_scales(operation, sources, timed):
+            multiples.add(key)
+        if operation in (ca.OP_EXP, ca.OP_EXPM1) and sources[0] in multiples:
+            degrees[key] = 1
+        elif operation in (ca.OP_MUL, ca.OP_SQ, ca.OP_IF_ELSE_ZERO):
             degrees[key] = first + last
         elif operation in _LINEAR or operation in graph.JUMPS | graph.KINKS or (operation == ca.OP_DIV and not last):
             degrees[key] = highest
         else:
             degrees[key] = highest if operation in (ca.OP_SIN, ca.OP_COS) else math.inf
-        if plain.issuperset(sources) and operation not in _WAVES | graph.JUMPS - graph.SAWS:
+        if plain.issuperset(sources) and operation not in _UNPLACING:
             plain.add(key)
-    plain.discard(t.element_hash())
+    plain -= multiples
     keyed = ((part.element_hash(), part) for part in parts.nonzeros())
     return graph.column([part for key, part in keyed if degrees.get(key, 0) > (0 if key in plain else _GENTLE_DEGREE)])
 
@@ -109,7 +125,6 @@ def _watched(t: ca.SX, parts: ca.SX) -> tuple[ca.SX, ca.SX, bool]:
             continue
         timed[key] = value
         tabled |= operation == ca.OP_CALL
-        scaled = len(moving) == 1 and (operation == ca.OP_MUL or (operation == ca.OP_DIV and moving[0] == sources[0]))
         if operation in graph.COMPARISONS or operation in (ca.OP_FMIN, ca.OP_FMAX):
             levels.append(value.dep(0) - value.dep(1))
         elif operation in _WAVES:
@@ -118,7 +133,13 @@ def _watched(t: ca.SX, parts: ca.SX) -> tuple[ca.SX, ca.SX, bool]:
             turns = value.dep(0) / value.dep(1) if operation in graph.SAWS else value.dep(0)
             phases.append(2 * math.pi * turns)
             levels.append(ca.sin(phases[-1]))
-        elif operation not in _LINEAR and operation != graph.OUTPUT and not scaled:
+        elif operation not in _LINEAR and operation != graph.OUTPUT and not _only_scales(operation, sources, moving):
             inner |= {source: timed[source] for source in moving}
     watched = graph.column([*inner.values(), *levels])
     return ca.vertcat(watched, ca.jacobian(watched, t)), graph.column(phases), tabled
+
+
+def _only_scales(operation: int, sources: list[int], timed: list[int]) -> bool:
+    if operation == ca.OP_DIV:
+        return sources[1] not in timed
+    return operation in (ca.OP_NEG, ca.OP_TWICE) or (operation == ca.OP_MUL and len(timed) == 1)
