@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from casadi_fim.errors import FimError
+from casadi_fim.numerics.inlining import inlined, opened
 from casadi_fim.numerics.labels import labels_of, require_known
 
 Symbolic = Any  # casadi.SX or casadi.MX
@@ -83,7 +84,9 @@ def sx_function(arguments: Sequence[Symbolic], expression: Symbolic, name: str, 
         raise FimError(f"{name} uses the free symbols {', '.join(function.get_free())}. {remedy}")
     if isinstance(expression, ca.MX):
         symbols = [ca.SX.sym("a", argument.numel()) for argument in arguments]
-        function = ca.Function("f", symbols, _inline(function, symbols))
+        function = ca.Function("f", symbols, inlined(function, symbols))
+    elif function.find_functions():
+        function = ca.Function("f", list(arguments), [opened(ca.densify(expression))])
     for index in range(function.n_instructions()):
         if function.instruction_id(index) == ca.OP_CONST and math.isnan(function.instruction_constant(index)):
             raise FimError(
@@ -91,10 +94,3 @@ def sx_function(arguments: Sequence[Symbolic], expression: Symbolic, name: str, 
                 "which silently gives NaN: use casadi.sin, casadi.exp and so on."
             )
     return function
-
-
-def _inline(function: ca.Function, symbols: list[ca.SX]) -> list[ca.SX]:
-    try:
-        return function.expand().call(symbols)
-    except RuntimeError:  # Such as a linear solve: it stays a call, which SX can still differentiate and compile.
-        return function.call(symbols, False, True)

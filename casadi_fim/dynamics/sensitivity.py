@@ -10,17 +10,25 @@ parameters and then the settings, which are known.
 """
 
 import functools
+import warnings
 
 import casadi as ca
 import numpy as np
 
 from casadi_fim.dynamics.experiment import Experiment, InitialStateFormula, initial_state_expression
 from casadi_fim.dynamics.model import Model, derived, fresh_symbols
+from casadi_fim.errors import FimWarning
 from casadi_fim.numerics.arrays import Array, Mask, nonzero_sizes
 from casadi_fim.numerics.batch import Batch
+from casadi_fim.numerics.inlining import hides
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.powers import off_zero
 from casadi_fim.numerics.switching.crossing import Across, Crossing
+
+_HIDDEN = (
+    "The dynamics call {:.100}, which cannot be expanded and holds an if_else, sign, floor or comparison. If that makes "
+    "a rate jump, sensitivities and error bars miss its effect. Move the switch out of that function."
+)
 
 
 class ExtendedModel:
@@ -43,6 +51,8 @@ class ExtendedModel:
         self.psi, self.omega = _symbols("psi", first), _symbols("omega", second)
         self.state = self._packed(self.x, self.psi, self.omega)
         self.blocks = (n, len(self.present) if seeded is None else self.present)
+        if order and (names := hides(model.dynamics)):
+            warnings.warn(_HIDDEN.format(", ".join(names)), FimWarning, stacklevel=2)
         self.y = model.output(*point)
         self.rate = self._packed(
             dynamics, *self._derivatives(off_zero(model.dynamics, point, self.x) if order else dynamics)

@@ -1,6 +1,7 @@
 """Walking and rewriting the graph of an SX expression."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import casadi as ca
@@ -38,7 +39,11 @@ def nodes(expression: ca.SX) -> Iterator[Node]:
             pending += arguments[::-1]
 
 
-def rewritten(expression: ca.SX, replace: Callable[[Node, list[ca.SX]], ca.SX | None]) -> ca.SX:
+def rewritten(
+    expression: ca.SX,
+    replace: Callable[[Node, list[ca.SX]], ca.SX | None],
+    replace_call: Callable[[ca.Function, list[ca.SX]], list[ca.SX] | None] = lambda *_: None,
+) -> ca.SX:
     """`replace` gets each node and its rewritten arguments, and gives what takes its place, or None to keep it."""
     values: dict[int, ca.SX] = {}
     calls: dict[int, list[ca.SX]] = {}
@@ -48,11 +53,16 @@ def rewritten(expression: ca.SX, replace: Callable[[Node, list[ca.SX]], ca.SX | 
         arguments = [values[source] for source in sources]
         if (replacement := replace(node, arguments)) is not None:
             value = replacement
+        elif operation == ca.OP_CALL:
+            called = value.which_function()
+            given = _shaped(called, arguments)
+            if (results := replace_call(called, given)) is None and changed.isdisjoint(sources):
+                values[key] = value
+                continue
+            calls[key] = [entry for result in results or called.call(given, False, True) for entry in result.nonzeros()]
         elif changed.isdisjoint(sources):
             values[key] = value
             continue
-        elif operation == ca.OP_CALL:
-            calls[key] = _call_results(value.which_function(), arguments)
         elif operation == OUTPUT:
             value = calls[sources[0]][value.which_output()]
         else:
@@ -80,10 +90,7 @@ def operations(function: ca.Function) -> set[int]:
     return set(map(function.instruction_id, range(function.n_instructions())))
 
 
-def _call_results(function: ca.Function, arguments: Sequence[ca.SX]) -> list[ca.SX]:
-    """A call node's results, for the nonzeros of its arguments."""
-    entries, given = iter(arguments), []
-    for index in range(function.n_in()):
-        nonzeros = column([next(entries) for _ in range(function.nnz_in(index))])
-        given.append(ca.SX(function.sparsity_in(index), nonzeros))
-    return [entry for result in function.call(given, False, True) for entry in result.nonzeros()]
+def _shaped(function: ca.Function, nonzeros: Sequence[ca.SX]) -> list[ca.SX]:
+    """A call node's arguments, as the function takes them."""
+    entries, indices = iter(nonzeros), range(function.n_in())
+    return [ca.SX(function.sparsity_in(i), column(list(islice(entries, function.nnz_in(i))))) for i in indices]

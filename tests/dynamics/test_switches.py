@@ -11,7 +11,7 @@ from casadi_fim import Dose, Experiment, Model, Signal, information, simulate
 from casadi_fim.dynamics.sampler import OutputSampler
 from casadi_fim.dynamics.sensitivity import extend
 from casadi_fim.dynamics.switches import Switches, switches_of
-from casadi_fim.errors import IntegrationError, SlidingError
+from casadi_fim.errors import FimWarning, IntegrationError, SlidingError
 from casadi_fim.numerics.integrator import Integrator
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Pass, Schedule
@@ -35,6 +35,8 @@ CLOSED_FORMS = {  # The rate, and x(3.7) from 0, near a = 0.8 and b = 1.1. The i
     "level": (ca.if_else(x > b, 0, a), b),
     "two rates": (ca.if_else(x < 1, a, b), 1 + b * (3.7 - 1 / a)),
     "one test written twice": (a * (x < 1) + b * (1 - x <= 0), 1 + b * (3.7 - 1 / a)),
+    "one surface written in two ways": (a * (x < b) + 2 * (x / b >= 1), b + 2 * (3.7 - b / a)),
+    "in a call": (ca.Function("late", [v], [v > 0], {"never_inline": True})(t - b) * a, a * (3.7 - b)),
     "lag": (ca.if_else(t > b, 1, 0) - a * x, (1 - ca.exp(-a * (3.7 - b))) / a),
     "input": (a * (u**2 > b), a * (3.7 - ca.sqrt(b))),
     "window": (ca.logic_and(t > a, ca.logic_not(t >= b)) * t, (b**2 - a**2) / 2),
@@ -94,6 +96,23 @@ def test_switches_that_change_together_or_at_a_restart_each_get_their_jump():
     model = model_of(u * (t > a) + 2 * (t > b), inputs=[u])
     found = sampled(model, [1, 1], [1, 3], input=Signal([0, 1], [0, 5], "hold"))
     assert_allclose(found.jacobian[:, 0], [[0, 0], [-5, -2]], atol=1e-9)
+
+
+@pytest.mark.parametrize("begun", [t > b, t >= b, 1 - (t < b)], ids=["after", "from", "not before"])
+def test_a_lag_of_zero_has_the_effect_of_growing(begun):
+    assert_allclose(sampled(model_of(a * begun), [2, 0], [3]).jacobian.ravel(), [3, -2], rtol=1e-9)
+
+
+def test_a_switch_behind_a_linear_solve():
+    state, p = ca.MX.sym("x", 2), ca.MX.sym("p", 2)
+    rates = ca.solve(ca.diag(p[0] * ca.DM([1, 1])), ca.vertcat(state[0] < p[1], 1))
+    found = sampled(Model(states=state, parameters=p, dynamics=rates), [2, 1], [3], (0, 0))
+    assert_allclose(found.jacobian[0], [[0, 1], [-0.75, 0]], atol=1e-9)
+
+
+def test_powers_of_a_state_that_starts_at_zero():
+    found = sampled(model_of(a, x**b + ca.sqrt(ca.fmax(x - 9, 0))), [1, 2], [1], (0, 0))
+    assert_allclose(found.jacobian[0, 1], [2 / 3, -1 / 9], rtol=1e-7)
 
 
 def test_a_step_in_the_input_or_a_dose_does_not_move_with_the_threshold():
@@ -161,6 +180,13 @@ def test_what_the_switches_depend_on():
     assert switches((t > a) + ca.floor(t)) == Switches(parameters=True, time=True)
     assert switches(x * (t > c)) == Switches(settings=True)
     assert extend(model_of(a * ca.sin(x) + b * ca.cos(t)), 1).kernel.switches is None
+
+
+def test_a_switch_that_cannot_be_seen_gets_a_notice():
+    state, p = ca.MX.sym("x"), ca.MX.sym("p")
+    inner = ca.integrator("inner", "cvodes", {"x": x, "p": a, "ode": ca.sign(x - a)}, 0, 1)
+    with pytest.warns(FimWarning, match="holds an if_else"):
+        extend(Model(states=state, parameters=p, dynamics=inner(x0=state, p=p)["xf"]), 1)
 
 
 def test_an_error_in_a_callback_is_named(capsys):

@@ -14,7 +14,7 @@ import numpy as np
 from casadi_fim.numerics import curve, passes
 from casadi_fim.numerics.compiler import Recipe, build_together, load_library
 from casadi_fim.numerics.kernel import Kernel
-from casadi_fim.numerics.switching.functions import MOST_REBOUNDS, SLACK
+from casadi_fim.numerics.switching.functions import MOST_REBOUNDS, SAME_TILT, SLACK
 
 FINISHED, PAUSED, SLIDING = 0, 1, -103
 _GENERATED = ("kernel", "event", "watch", "settle", "jump")
@@ -40,7 +40,7 @@ class Code(ctypes.Structure):
         *_fields(ctypes.c_void_p, "cvodes"),
         *_fields(ctypes.c_void_p * len(_GENERATED), "functions work_sizes"),
         *_fields(ctypes.c_void_p, "slots nodes to_coefficients"),
-        *_fields(ctypes.c_double, "slack"),
+        *_fields(ctypes.c_double, "slack same_tilt"),
         *_fields(ctypes.c_int64, "size block_size block_count size_in_blocks event_width"),
         *_fields(ctypes.c_int64, "switch_count switches_read_channels most_rebounds"),
     ]
@@ -130,6 +130,7 @@ def code_of(kernel: Kernel) -> Code:
             ),
             *map(address_of, (kernel.slots, curve.NODES, curve.NODE_VALUES_TO_COEFFICIENTS)),
             SLACK,
+            SAME_TILT,
             *(kernel.size, kernel.block_size, len(kernel.slots), kernel.slots.max() + 1, kernel.event_width),
             *((switches.count, switches.reads_channels) if switches else (0, False)),
             MOST_REBOUNDS,

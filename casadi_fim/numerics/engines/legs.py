@@ -14,7 +14,7 @@ from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.engines.stepper import Stepper
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Effort, Pass, StoppedError
-from casadi_fim.numerics.switching.functions import HIGH, LEVEL, LOW, MODE, MOST_REBOUNDS, SLACK, SLOPE
+from casadi_fim.numerics.switching.functions import HIGH, LEVEL, LOW, MODE, MOST_REBOUNDS, SAME_TILT, SLACK, SLOPE, TILT
 
 _GRID = np.linspace(0, 1, 129)
 _MOST_STEPS_IN_WINDOW = 3 * len(_GRID)
@@ -77,6 +77,8 @@ class Itinerary:
                 if width > _FINEST_WINDOW * self._span + 200 * np.spacing(abs(time)):
                     width, known = width / max(4, steps / len(_GRID)), None
                     continue
+                if known:
+                    break
                 if stop is not None:
                     raise stop
             rows = self._watch(times, values, np.gradient(values, times, axis=0))
@@ -128,7 +130,10 @@ class Itinerary:
         for _ in range(2 * self._switches.count):
             if not (outside := _outside(rows[LEVEL], rows)).any():
                 break
-            k, proposed = int(outside.argmax()), self._modes.copy()
+            k = int(outside.argmax())
+            with np.errstate(invalid="ignore"):
+                together = np.abs(rows[TILT] - rows[TILT, k]) < SAME_TILT * abs(rows[TILT, k])
+            proposed = np.where(together, rows[MODE], self._modes)
             proposed[k] = rows[MODE, k]
             heading = proposed[k] - self._modes[k]
             approach = self._watch(np.array([t]), y[None])[0, SLOPE, k]

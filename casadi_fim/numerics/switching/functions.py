@@ -3,8 +3,9 @@
 Each takes (t, y, jets, constants, ...). `jets` stacks the channels, their slopes and their second derivatives, and the
 constants end with the modes. The rate reads only the channels, with which `jets` begins.
 
-    watch(..., dy/dt, slack)  the rows LEVEL, SLOPE, LOW, HIGH and MODE. A switch is crossed when its level lies outside
-                              LOW to HIGH, and MODE is then its new mode
+    watch(..., dy/dt, slack)  the rows LEVEL, SLOPE, LOW, HIGH, MODE and TILT. A switch is crossed when its level lies
+                              outside LOW to HIGH, and MODE is then its new mode. Switches of the same TILT are one
+                              surface, written in two ways, and change together
     settle(..., old levels)   the modes after something has changed at an instant. A level that is as it was keeps its
                               mode, so a crossing at a restart is still located, and gets its jump
     jump(..., new modes, k)   what to add to y when switch k is crossed
@@ -20,7 +21,8 @@ from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.switching.crossing import Across, Crossing
 from casadi_fim.numerics.switching.locking import Switch
 
-LEVEL, SLOPE, LOW, HIGH, MODE = range(5)
+LEVEL, SLOPE, LOW, HIGH, MODE, TILT = range(6)
+SAME_TILT = 1e-5
 # The slack in y is this share of its absolute tolerance. Within it, noise cannot make a mode flicker.
 SLACK = 0.1
 # So many crossings in a row, after each of which the level turns straight back, are a slide.
@@ -42,6 +44,7 @@ class SwitchFunctions:
         jets, held = ca.vertcat(self._channels, self._slopes, self._bends), ca.vertcat(constants, self._modes)
         self._point = [self._t, self._y, jets, held]
 
+        self._constants, self._read_y = constants, ca.which_depends(self._closed(self._levels), self._y, 1, True)
         self.count = len(switches)
         self.reads_channels: bool = ca.depends_on(self._closed(self._levels), self._channels)
         self.rate = ca.Function("kernel", [*point[:3], held], [self._closed(rate)], {"cse": True})
@@ -83,24 +86,37 @@ class SwitchFunctions:
         spread = ca.fabs(ca.jacobian(levels, ca.vertcat(self._y, self._channels)))
         bands = ca.densify(spread @ ca.vertcat(slack, _ROUNDING * ca.fabs(self._channels)))
         rows = []
-        for switch, level, slope, band in zip(self._switches, *map(ca.vertsplit, (levels, slopes, bands)), strict=True):
+        columns = map(ca.vertsplit, (levels, slopes, bands, self._tilts(levels) / slopes))
+        for switch, reads_y, level, slope, band, tilt in zip(self._switches, self._read_y, *columns, strict=True):
             (low, high), mode = switch.rounding.interval(switch.mode), switch.rounding.mode(level)
             band = graph.only_if(ca.logic_and(low < high, band < math.inf), band)
-            # No crossing announces a level that comes to rest on a bound, or that ceases or begins to be a number.
+            # No crossing announces an input that comes to rest on a bound, or a level that ceases or begins to be
+            # a number.
             undefined, was_undefined = _is_nan(level), _is_nan(switch.mode)
-            at_rest = ca.logic_and(slope == 0, ca.fabs(mode - switch.mode) > 0)
+            at_rest = ca.logic_and(slope == 0, ca.fabs(mode - switch.mode) > 0) * (not reads_y)
             stale = ca.logic_or(at_rest, undefined != was_undefined)
             level, low = ca.if_else(undefined, 0, level), ca.if_else(stale, math.inf, low - band)
-            rows.append(ca.horzcat(level, slope, low, ca.if_else(stale, -math.inf, high + band), mode))
+            rows.append(ca.horzcat(level, slope, low, ca.if_else(stale, -math.inf, high + band), mode, tilt))
         return self._function("watch", [rate, slack], ca.vec(ca.vertcat(*rows)))
+
+    def _tilts(self, levels: ca.SX) -> ca.SX:
+        """How the levels move in one direction that has no pattern."""
+        symbols = ca.vertcat(self._y, self._channels, self._constants)
+        weights = ca.DM([1 + math.sqrt(2 + k * math.e) % 1 for k in range(symbols.numel())])
+        return ca.densify(ca.jtimes(levels, symbols, weights * (1 + ca.fabs(symbols))))
 
     def _settle(self) -> ca.Function:
         old, new = ca.SX.sym("old", self.count), ca.SX.sym("new", self.count)
-        levels = ca.vertsplit(ca.substitute(self._closed(self._levels), self._modes, new))
-        modes = [
-            ca.if_else(level == was, switch.mode, switch.rounding.mode(level))
-            for switch, level, was in zip(self._switches, levels, ca.vertsplit(old), strict=True)
-        ]
+        levels = ca.substitute(self._closed(self._levels), self._modes, new)
+        columns = map(ca.vertsplit, (levels, ca.densify(self._along(levels, ca.SX.zeros(self._y.shape))), old))
+        modes = []
+        for switch, reads_y, level, slope, was in zip(self._switches, self._read_y, *columns, strict=True):
+            rounding, entry = switch.rounding, level
+            if not reads_y:  # A pass that starts right on a switch in time, as with no lag, has yet to cross it.
+                low, high = rounding.interval(rounding.mode(level))
+                starts_on_it = ca.logic_and(_is_nan(was), ca.logic_or(level == low, level == high))
+                entry = level - graph.only_if(starts_on_it, ca.sign(slope) / 2)
+            modes.append(ca.if_else(level == was, switch.mode, rounding.mode(entry)))
         return self._function(
             "settle", [old], graph.column(ca.substitute_inplace(ca.vertsplit(new), modes, [], False)[0])
         )

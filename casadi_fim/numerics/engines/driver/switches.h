@@ -1,6 +1,6 @@
 /* Finding where a step first crosses a switch, and crossing it. switching/functions.py describes the functions. */
 
-enum { LEVEL, SLOPE, LOW, HIGH, MODE, ROWS };
+enum { LEVEL, SLOPE, LOW, HIGH, MODE, TILT, ROWS };
 enum { MOST_DOUBTS = 4000, DOUBT_DEPTH = 1 << 24 }; /* in one step */
 
 /* On the jets read last. */
@@ -105,8 +105,9 @@ static int cross(Pass *p) {
     read_jets(p, p->time);
     for (int64_t k, turn = 0; turn < 2 * count && (k = first_crossed(rows, count)) >= 0; turn++) {
         const double heading = rows[MODE * count + k] - w->modes[k], approach = rows[SLOPE * count + k];
-        copy(proposed, w->modes, count);
-        proposed[k] = rows[MODE * count + k];
+        const double *tilts = rows + TILT * count, same = p->code->same_tilt * fabs(tilts[k]);
+        for (int64_t i = 0; i < count; i++)
+            proposed[i] = i == k || fabs(tilts[i] - tilts[k]) < same ? rows[MODE * count + i] : w->modes[i];
         call(p, SETTLE, p->time, p->y, w->spare_constants, rows, NULL, new_modes);
         add_jump(p, new_modes, k);
         copy(w->modes, new_modes, count);

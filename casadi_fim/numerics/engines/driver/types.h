@@ -53,7 +53,7 @@ typedef struct {
     WorkSizes work_sizes[FUNCTIONS];
     const int64_t *slots; /* for each block and each of its rows, the place in y, or -1 */
     const double *nodes, *to_coefficients;
-    double slack;
+    double slack, same_tilt;
     int64_t size, block_size, block_count, size_in_blocks, event_width;
     int64_t switch_count, switches_read_channels, most_rebounds;
 } Code;
