@@ -67,9 +67,6 @@ def _runs(result: Solution | Trajectory) -> list[_Run]:
     if isinstance(result, Trajectory):
         return [_Run(result, result.sample_times)]
     require(result, Solution, "design, optimize or simulate")
-    if not hasattr(result, "experiments"):
-        times = result.experiment.sample_times
-        return [_Run(result.trajectory, times, result.initial_trajectory, result.constraints, "optimised")]
     parts = zip(result.experiments, result.trajectories, result.initial_trajectories, strict=True)
     return [
         _Run(

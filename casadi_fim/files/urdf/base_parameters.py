@@ -48,7 +48,7 @@ def base_parameters(bodies: Sequence[Body], gravity: Array) -> BaseParameters:
     for lead, row, share in zip(kept, grouping, shares, strict=True):
         members = [lead, *(column for column in np.flatnonzero(row).tolist() if column != lead)]
         name = _name([(labels[column], row[column]) for column in members if abs(share[column]) > _FAINT])
-        groups[name] = {labels[column]: float(row[column]) for column in members}
+        groups[name] = {labels[column]: float(f"{row[column]:.13g}") for column in members}
     symbols = ca.vertcat(ca.SX(0, 1), *map(ca.SX.sym, groups))
     nominal = np.concatenate([standard_parameters(body) for body in bodies])
     # What a group does not quite cover keeps the file's value, so that the torques stay exact.
