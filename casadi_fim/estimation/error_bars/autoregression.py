@@ -42,7 +42,11 @@ class Whitened:
     gains: Array  # (samples, outputs, errors)
     covariance: Array  # Of the error, if the innovations' variance is the same throughout.
     freedom: float  # Of that covariance.
-    has_memory: bool
+    noises: list[Autoregression]
+
+    @property
+    def has_memory(self) -> bool:
+        return any(len(noise.polynomial) > 1 for noise in self.noises)
 
 
 def whiten(residuals: Sequence[Array], gains: Sequence[Array], bases: Sequence[Array], root: Array) -> Whitened:
@@ -86,7 +90,7 @@ def whiten(residuals: Sequence[Array], gains: Sequence[Array], bases: Sequence[A
     shares = ((spread @ root.T) ** 2).sum(axis=0)
     shares /= nonzero_sizes(shares.sum(axis=0))
     doubt = (np.array([1 / noise.freedom for noise in noises]) @ shares**2).max()
-    return Whitened(white, spread[: len(white)], covariance, 1 / doubt if doubt else np.inf, has_memory)
+    return Whitened(white, spread[: len(white)], covariance, 1 / doubt if doubt else np.inf, noises)
 
 
 def _fft_length(samples: int) -> int:

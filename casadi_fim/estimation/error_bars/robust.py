@@ -10,6 +10,7 @@ import numpy as np
 
 from casadi_fim.estimation.error_bars.autoregression import Whitened, whiten
 from casadi_fim.estimation.error_bars.patterns import disagreement, slowness, unevenness
+from casadi_fim.estimation.error_bars.proportional import proportional_noise
 from casadi_fim.estimation.error_bars.slow_noise import slow_noise
 from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
 from casadi_fim.estimation.search.descent import is_exact
@@ -19,8 +20,10 @@ from casadi_fim.numerics.arrays import Array, Indices, nonzero_sizes
 # Evidence, in standard deviations. Error bars heed less of it than a warning does: a false alarm only widens them.
 _HINT, _SIGN = 1.5, 2.5
 _LEAST_FREEDOM = 3.0
+_FEW_VALUES = 4
 _MANY_VALUES = 30  # With fewer, a variance for each value is too noisy to use without a hint of unevenness.
-_LONG_RECORD = 100  # In independent stretches: then an autoregression is well determined, and its check is sharp.
+_SHORT_RECORD, _LONG_RECORD = 5, 100  # In independent stretches.
+_STRONG = 0.6  # A correlation.
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,14 @@ def robust_errors(uncertainty: Uncertainty) -> Robust:
     leverages = np.concatenate([(basis**2).sum(axis=2) for basis in bases])
     levels = np.concatenate([forecast.outputs for forecast in point.forecasts])
     uneven = 0.0 if is_exact(point) else unevenness(whitened.innovations, levels)
+    growing, evidence = whitened.covariance, 0.0
+    if uncertainty.freedom >= _FEW_VALUES and not (is_exact(point) or point.channels > outputs):
+        sizes = nonzero_sizes(np.sqrt([noise.variance for noise in whitened.noises]))
+        basis = (bases[0] if len(bases) == 1 else joined) / sizes[:, None]
+        growing, evidence = proportional_noise(whitened.innovations, basis, whitened.gains, levels)
     robust = _independent(whitened, leverages, root, uneven, uncertainty.freedom)
+    if evidence > _HINT:
+        robust = replace(robust, inner=_widest(robust.inner, growing), uneven=max(uneven, evidence) > SIGNIFICANT)
     robust = replace(robust, inner=robust.inner + _rest(joined, uncertainty.variance))
     if is_exact(point):
         return robust
@@ -69,9 +79,8 @@ def robust_errors(uncertainty: Uncertainty) -> Robust:
     starts = np.cumsum([0, *map(len, residuals[:-1])])
     memory = correlation([table[:, :outputs] for table in residuals])
     slow = max(slowness(scores), disagreement(scores, starts) if len(starts) > 2 else 0.0)
-    is_short = whitened.has_memory and whitened.freedom > _LONG_RECORD
     robust = replace(robust, correlated=memory > SIGNIFICANT)
-    if slow < _SIGN and (memory < _SIGN or is_short):
+    if slow < _SIGN and (memory < _SIGN or _is_enough(whitened)):
         return robust
     values, joined = np.nan_to_num(np.concatenate(residuals)[:, :outputs]), joined[:, :outputs]
     envelope = _envelope(whitened.innovations[:, :outputs]) if uneven > _SIGN else None
@@ -82,6 +91,16 @@ def robust_errors(uncertainty: Uncertainty) -> Robust:
         causes = found.causes if max(slow, memory) > SIGNIFICANT else ()
         robust = replace(robust, freedom=max(min(found.freedom, uncertainty.freedom), _LEAST_FREEDOM), causes=causes)
     return _between_recordings(robust, values, joined, starts, root) if len(starts) > 2 else robust
+
+
+def _is_enough(whitened: Whitened) -> bool:
+    """Whether the autoregression can be trusted down to the slowest changes.
+
+    It can in a long record. So can one term that explains a strong correlation, since any white part would need more.
+    """
+    polynomials = [noise.polynomial for noise in whitened.noises if len(noise.polynomial) > 1]
+    is_simple = all(len(polynomial) == 2 and abs(polynomial[1]) > _STRONG for polynomial in polynomials)
+    return bool(polynomials) and whitened.freedom > (_SHORT_RECORD if is_simple else _LONG_RECORD)
 
 
 def _table(rows: Array, counted: Array) -> Array:
