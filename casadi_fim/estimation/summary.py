@@ -42,9 +42,7 @@ def summarise(descent: Descent, history: list[FitStep]) -> Fit:
         log_likelihood=log_likelihood(point),
         degrees_of_freedom=uncertainty.freedom,
         robust_degrees_of_freedom=float(robust.freedom),
-        recommended="robust"
-        if not diagnosis.noise_is_as_assumed or (is_wider and robust.freedom < uncertainty.freedom / 4)
-        else "plain",
+        recommended="robust" if is_wider or not diagnosis.noise_is_as_assumed else "plain",
         noise=problem.noise,
         noise_covariance=_noise_covariance(uncertainty),
         process_noise=disturbances,

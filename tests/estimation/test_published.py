@@ -85,8 +85,8 @@ def test_double_pendulum_in_26_windows(shared_data):
     assert (np.abs(fit.parameters - expected) <= np.array(digit) / 2).all()
     assert fit.residual_sum_of_squares == pytest.approx(0.17436216, abs=5e-9)
     assert fit.degrees_of_freedom == 2 * 6942 - 6 - 26 * 4
-    # Estimates from single windows scatter 3 to 7 times their standard errors.
-    assert_allclose(fit.robust_standard_errors / fit.standard_errors, 5, atol=2)
+    # Against a jackknife: 26 fits that each leave one window out.
+    assert_allclose(fit.robust_standard_errors / fit.standard_errors, [5.2, 5.1, 4.3, 5.2, 10.5, 9.8], rtol=0.45)
 
 
 def test_the_authors_measured_run(shared_data):

@@ -23,6 +23,7 @@ _LEAST_FREEDOM = 3.0
 _FEW_VALUES = 4
 _MANY_VALUES = 30  # With fewer, a variance for each value is too noisy to use without a hint of unevenness.
 _SHORT_RECORD, _LONG_RECORD = 5, 100  # In independent stretches.
+_STRETCHES = 6
 _STRONG = 0.6  # A correlation.
 
 
@@ -38,59 +39,83 @@ class Robust:
     recordings_disagree: bool = False
 
 
+class _Rows:
+    """The fit's rows as tables with (samples, channels) in front: a channel for each output, and for each one's size.
+
+    A value under a detection limit has no residual. Like a prior, it keeps the share that the likelihood gives it.
+    """
+
+    def __init__(self, uncertainty: Uncertainty) -> None:
+        point, problem = uncertainty.point, uncertainty.point.shooting.problem
+        self.outputs = len(point.scales)
+        masks = point.split(np.tile(problem.seen & ~problem.censored, point.channels // self.outputs))
+        columns = point.by_recording([block[:, -1] for block in point.blocks])
+        # For each recording:
+        self.residuals = [np.where(m, part.reshape(m.shape), np.nan) for m, part in zip(masks, columns, strict=True)]
+        self.slopes = [_table(part, mask) for part, mask in zip(uncertainty.slopes(), masks, strict=True)]
+        # A record in many segments is long enough for its initial state's leverage not to matter.
+        self.states = [
+            _table(basis if len(basis) == mask.size else np.empty((mask.size, 0)), mask)
+            for basis, mask in zip(uncertainty.state_bases, masks, strict=True)
+        ]
+        self.bases = [np.dstack(pair) for pair in zip(self.slopes, self.states, strict=True)]
+        self.starts = np.cumsum([0, *map(len, masks[:-1])])
+        self.joined = np.concatenate(self.slopes)
+
+
 def robust_errors(uncertainty: Uncertainty) -> Robust:
     point, count = uncertainty.point, uncertainty.root.shape[1]
-    problem, outputs = point.shooting.problem, len(point.scales)
+    problem = point.shooting.problem
     if uncertainty.freedom < 1:
         return Robust(np.full((max(count, 1),) * 2, np.inf), 1.0)
-    shown = np.flatnonzero(problem.free) < problem.shown
-    if not (root := uncertainty.root[shown]).any():
-        correlated = not is_exact(point) and correlation(point.weighted_residuals()) > SIGNIFICANT
-        return Robust(uncertainty.variance * np.eye(count), uncertainty.freedom, correlated)
-
-    # A value under a detection limit has no residual. Like a prior, it keeps the share that the likelihood gives it.
-    counted = point.split(np.tile(problem.seen & ~problem.censored, point.channels // outputs))
-    columns = point.by_recording([block[:, -1] for block in point.blocks])
-    residuals = [np.where(mask, part.reshape(mask.shape), np.nan) for mask, part in zip(counted, columns, strict=True)]
-    slopes = [_table(part, mask) for part, mask in zip(uncertainty.slopes(), counted, strict=True)]
-    # A record in many segments is long enough for its initial state's leverage not to matter.
-    owns = [
-        _table(basis if len(basis) == mask.size else np.empty((mask.size, 0)), mask)
-        for basis, mask in zip(uncertainty.state_bases, counted, strict=True)
-    ]
-    bases = [np.dstack(pair) for pair in zip(slopes, owns, strict=True)]
-    whitened, joined = whiten(residuals, slopes, bases, root), np.concatenate(slopes)
-    leverages = np.concatenate([(basis**2).sum(axis=2) for basis in bases])
-    levels = np.concatenate([forecast.outputs for forecast in point.forecasts])
-    uneven = 0.0 if is_exact(point) else unevenness(whitened.innovations, levels)
-    growing, evidence = whitened.covariance, 0.0
-    if uncertainty.freedom >= _FEW_VALUES and not (is_exact(point) or point.channels > outputs):
-        sizes = nonzero_sizes(np.sqrt([noise.variance for noise in whitened.noises]))
-        basis = (bases[0] if len(bases) == 1 else joined) / sizes[:, None]
-        growing, evidence = proportional_noise(whitened.innovations, basis, whitened.gains, levels)
-    robust = _independent(whitened, leverages, root, uneven, uncertainty.freedom)
-    if evidence > _HINT:
-        robust = replace(robust, inner=_widest(robust.inner, growing), uneven=max(uneven, evidence) > SIGNIFICANT)
-    robust = replace(robust, inner=robust.inner + _rest(joined, uncertainty.variance))
-    if is_exact(point):
-        return robust
-
+    root = uncertainty.root[np.flatnonzero(problem.free) < problem.shown]
+    memory = 0.0 if is_exact(point) else correlation(point.weighted_residuals())
+    if is_exact(point) or not root.any():
+        return Robust(uncertainty.variance * np.eye(count), uncertainty.freedom, memory > SIGNIFICANT)
+    rows = _Rows(uncertainty)
+    whitened = whiten(rows.residuals, rows.slopes, rows.bases, root)
+    robust = replace(_for_uneven_noise(uncertainty, rows, whitened, root), correlated=memory > SIGNIFICANT)
     scores = np.einsum("sj,sjp->sp", np.nan_to_num(whitened.innovations), whitened.gains)
-    starts = np.cumsum([0, *map(len, residuals[:-1])])
-    memory = correlation([table[:, :outputs] for table in residuals])
-    slow = max(slowness(scores), disagreement(scores, starts) if len(starts) > 2 else 0.0)
-    robust = replace(robust, correlated=memory > SIGNIFICANT)
-    if slow < _SIGN and (memory < _SIGN or _is_enough(whitened)):
+    slow = max(slowness(scores), disagreement(scores, rows.starts) if len(rows.starts) > 2 else 0.0)
+    # Where the disturbances were estimated, those that came out as zero are seldom ruled out.
+    if not problem.disturbances and slow < _SIGN and (memory < _SIGN or _is_enough(whitened)):
         return robust
-    values, joined = np.nan_to_num(np.concatenate(residuals)[:, :outputs]), joined[:, :outputs]
-    envelope = _envelope(whitened.innovations[:, :outputs]) if uneven > _SIGN else None
-    if found := slow_noise(point, values, joined, [own[:, :outputs] for own in owns], root, envelope):
-        rest = _rest(joined, uncertainty.variance)
+    robust = _for_slow_noise(robust, uncertainty, rows, whitened, root)
+    return robust if max(slow, memory) > SIGNIFICANT else replace(robust, causes=())
+
+
+def _for_uneven_noise(uncertainty: Uncertainty, rows: _Rows, whitened: Whitened, root: Array) -> Robust:
+    point = uncertainty.point
+    levels = np.concatenate([forecast.outputs for forecast in point.forecasts])
+    leverages = np.concatenate([(basis**2).sum(axis=2) for basis in rows.bases])
+    robust = _sandwich(whitened, leverages, root, unevenness(whitened.innovations, levels), uncertainty.freedom)
+    if uncertainty.freedom >= _FEW_VALUES and point.channels == rows.outputs:
+        sizes = nonzero_sizes(np.sqrt([noise.variance for noise in whitened.noises]))
+        basis = (rows.bases[0] if len(rows.bases) == 1 else rows.joined) / sizes[:, None]
+        growing, evidence = proportional_noise(whitened.innovations, basis, whitened.gains, levels)
+        if evidence > _HINT:
+            robust = replace(
+                robust, inner=_widest(robust.inner, growing), uneven=robust.uneven or evidence > SIGNIFICANT
+            )
+    return replace(robust, inner=robust.inner + _rest(rows.joined, uncertainty.variance))
+
+
+def _for_slow_noise(robust: Robust, uncertainty: Uncertainty, rows: _Rows, whitened: Whitened, root: Array) -> Robust:
+    point, outputs = uncertainty.point, slice(rows.outputs)
+    values, slopes = np.nan_to_num(np.concatenate(rows.residuals)[:, outputs]), rows.joined[:, outputs]
+    envelope = _envelope(whitened.innovations[:, outputs]) if robust.uneven else None
+    if found := slow_noise(point, values, slopes, [basis[:, outputs] for basis in rows.states], root, envelope):
+        rest, inner = _rest(slopes, uncertainty.variance), robust.inner
         for covariance in found.covariances:
-            robust = replace(robust, inner=_widest(covariance + rest, robust.inner))
-        causes = found.causes if max(slow, memory) > SIGNIFICANT else ()
-        robust = replace(robust, freedom=max(min(found.freedom, uncertainty.freedom), _LEAST_FREEDOM), causes=causes)
-    return _between_recordings(robust, values, joined, starts, root) if len(starts) > 2 else robust
+            inner = _widest(covariance + rest, inner)
+        freedom = max(min(found.freedom, uncertainty.freedom), _LEAST_FREEDOM)
+        robust = replace(robust, inner=inner, freedom=freedom, causes=found.causes)
+    if len(rows.starts) > 2:
+        robust, evidence = _between_parts(robust, values, slopes, rows.starts, root)
+        return replace(robust, recordings_disagree=evidence > SIGNIFICANT)
+    if point.shooting.problem.is_filtered and len(values) >= _MANY_VALUES:  # It leaves its stretches independent too.
+        return _between_parts(robust, values, slopes, np.arange(_STRETCHES) * len(values) // _STRETCHES, root)[0]
+    return robust
 
 
 def _is_enough(whitened: Whitened) -> bool:
@@ -114,7 +139,7 @@ def _rest(slopes: Array, variance: float) -> Array:
     return variance * (vectors * np.where(values > 1e-4, values, 0.0)) @ vectors.T
 
 
-def _independent(whitened: Whitened, leverages: Array, root: Array, uneven: float, freedom: int) -> Robust:
+def _sandwich(whitened: Whitened, leverages: Array, root: Array, uneven: float, freedom: int) -> Robust:
     """Lets each innovation have its own variance: MacKinnon and White's sandwich estimators HC2 and HC3."""
     robust = Robust(whitened.covariance, max(whitened.freedom, _LEAST_FREEDOM), uneven=uneven > SIGNIFICANT)
     if uneven < _HINT and freedom < _MANY_VALUES:
@@ -142,8 +167,13 @@ def _envelope(innovations: Array) -> Array:
     return np.sqrt(squares / np.maximum(counts, 1e-6))
 
 
-def _between_recordings(robust: Robust, residuals: Array, slopes: Array, starts: Indices, root: Array) -> Robust:
-    """Recordings are independent whatever their noise, so their scatter checks all the rest (Bell and McCaffrey)."""
+def _between_parts(
+    robust: Robust, residuals: Array, slopes: Array, starts: Indices, root: Array
+) -> tuple[Robust, float]:
+    """The scatter between independent parts, such as recordings, checks all the rest (Bell and McCaffrey's estimator).
+
+    Also gives the evidence that it is the larger.
+    """
     pulls = []
     for values, gains in zip(np.split(residuals, starts[1:]), np.split(slopes, starts[1:]), strict=True):
         rows = gains.reshape(-1, gains.shape[2])
@@ -152,9 +182,9 @@ def _between_recordings(robust: Robust, residuals: Array, slopes: Array, starts:
     scatter, freedom = np.transpose(pulls) @ np.array(pulls), len(starts) - 1
     ratio = (_variances(scatter, root) / nonzero_sizes(_variances(robust.inner, root))).max()
     if (evidence := chi_square_deviations(ratio * freedom, freedom)) < _HINT:
-        return robust
+        return robust, evidence
     inner, least = _widest(scatter, robust.inner), min(robust.freedom, freedom)
-    return replace(robust, inner=inner, freedom=least, recordings_disagree=evidence > SIGNIFICANT)
+    return replace(robust, inner=inner, freedom=least), evidence
 
 
 def _variances(inner: Array, root: Array) -> Array:

@@ -1,22 +1,17 @@
 """What each of the usual sources of noise on a rig would do to a few weighted sums of the residuals.
 
 The sources are white noise and drifts on each output, and quick and slow disturbances of each state and input, which
-reach the outputs through the dynamics, linearised about the fitted motion. A sum is linear in every source, so one
-backward recursion gives all their covariances, in time that is linear in the samples.
+reach the outputs through the dynamics and any filter, linearised about the fitted motion. A sum is linear in
+every source, so one backward recursion gives all their covariances, in time that is linear in the samples.
 """
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
-from casadi_fim.dynamics.model import Model, derived, fresh_symbols
-from casadi_fim.dynamics.noise import noise_of
-from casadi_fim.estimation.likelihood.observations import Weights, is_correlated
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.batch import Batch
 
 # Time constants, as fractions of a recording's length. What is much slower cannot be told from the model's own trends.
 _DRIFT_TIMES, _DISTURBANCE_TIME = np.array([1 / 48, 1 / 12, 1 / 3]), 1 / 12
@@ -42,8 +37,8 @@ def sources_of(point: Point, probes: Array, envelope: Array | None) -> list[Sour
         drift = _Drift(steps, first, time)
         total = np.sum([_squares(drift(probes[rows].copy(), rows)) for rows in _chunks(len(steps))], axis=0)
         sources += [Source("drift", *pair) for pair in zip(model.output_names, total, strict=True)]
-    # A filter has taken the disturbances out, and segments that join have had none.
-    if model.state_names and not problem.is_filtered and not point.shooting.has_gaps:
+    # Segments that join, though one integration cannot follow them, have had no disturbance.
+    if model.state_names and not point.shooting.has_gaps:
         with np.errstate(all="ignore"):
             sources += _disturbances(point, probes, steps, first, _Drift(steps, first, _DISTURBANCE_TIME * length))
     return [source for source in sources if np.isfinite(source.covariance).all()]
@@ -53,46 +48,24 @@ def _disturbances(point: Point, probes: Array, steps: Array, first: Array, slow:
     from scipy.linalg import expm
 
     model = point.shooting.problem.model
-    rates, drives, shown = _linearised(point)
+    responses, count = [forecast.response() for forecast in point.forecasts], len(model.state_names)
+    rates, drives, shown = (np.concatenate([response[k] for response in responses]) for k in range(3))
+    updates = [response.kept for response in responses if response.kept is not None]
+    kept = np.roll(np.concatenate(updates), 1, axis=0).transpose(0, 2, 1) if updates else None
     rates = np.where(first[:, None, None], rates, (rates + np.roll(rates, 1, axis=0)) / 2)
     carry, total = np.zeros((rates.shape[1], probes.shape[2])), np.zeros(1)
     for rows in _chunks(len(steps)):
         # Each interval's disturbance acts at its middle.
         halves = expm(np.nan_to_num(rates[rows] * steps[rows, None, None] / 2)).transpose(0, 2, 1)
-        costates = shown[rows].transpose(0, 2, 1) @ probes[rows]
-        carry = _backward(costates, halves @ halves * ~first[rows, None, None], carry, np.matmul)
+        costates = shown[rows].transpose(0, 2, 1) @ (probes[rows] / point.scales[:, None])
+        back = halves @ halves if kept is None else kept[rows] @ halves @ halves
+        carry = _backward(costates, back * ~first[rows, None, None], carry, np.matmul)
         costates = halves @ costates
-        effects = np.concatenate([costates, drives[rows].transpose(0, 2, 1) @ costates], axis=1)
+        effects = np.concatenate([costates[:, :count], drives[rows].transpose(0, 2, 1) @ costates], axis=1)
         lengths = steps[rows, None, None]
         total = total + np.concatenate([_squares(effects * np.sqrt(lengths)), _squares(slow(effects * lengths, rows))])
     places = [("state", name) for name in model.state_names] + [("input", name) for name in model.input_names]
     return [Source(*place, covariance) for place, covariance in zip(places * 2, total, strict=True)]
-
-
-def _linearised(point: Point) -> tuple[Array, Array, Array]:
-    """At each sample, the rates' derivatives in the states and the inputs, and the weighted outputs' in the states."""
-    problem, parts = point.shooting.problem, []
-    model = problem.model
-    slopes = derived(model, "slopes", lambda: _slopes(model))
-    for segment, forecast in zip(point.shooting.segments, point.forecasts, strict=True):
-        setup, observed = problem.setups[segment.recording], problem.observed[segment.recording]
-        times, constants = observed.times, setup.constants(point.parameters[segment.parameters])
-        flat = slopes(times, forecast.states, setup.input.at(times), constants)
-        n, k, m = map(len, (model.state_names, model.input_names, model.output_names))
-        shapes = zip(flat, ((n, n), (n, k), (m, n)), strict=True)
-        rates, drives, shown = (np.where(np.isfinite(f), f, 0.0).reshape(len(times), *shape) for f, shape in shapes)
-        if problem.covariance is not None and is_correlated(problem.covariance):
-            parts.append((rates, drives, Weights(observed, problem.covariance)(shown)))
-        else:
-            parts.append((rates, drives, shown * point.weights[segment.rows, :, None]))
-    rates, drives, shown = map(np.concatenate, zip(*parts, strict=True))
-    return rates, drives, shown
-
-
-def _slopes(model: Model) -> Batch:
-    _, x, u, _ = point = fresh_symbols(model)
-    rate, measured = model.dynamics(*point), noise_of(model).measured(*point)
-    return Batch(point, [ca.jacobian(rate, x).T, ca.jacobian(rate, u).T, ca.jacobian(measured, x).T])
 
 
 class _Drift:

@@ -29,6 +29,7 @@ class FilterEquations:
 
     `present` is a (1 + unknowns, entries of w) mask of what the pass carries, and `pairs` are P's entries in w.
     `forecast` gives, from the pass as it meets an event: e, S, h and its variance; then the derivatives of e, S and h.
+    `response` gives the matrices of a `Response` from the same.
     """
 
     def __init__(self, model: Model, order: int, free_initial_state: bool) -> None:
@@ -73,6 +74,10 @@ class FilterEquations:
             event=(data, self._packed(updated, self._guarded_derivative(updated))),
             across=self._across,
         )
+        unit = ca.SX.eye(self.means)
+        moved = [ca.jtimes(value, mean, unit) for value in (errors, updated[: self.means])]
+        response = [slopes, ca.jacobian(rate[: self.means], u), ca.diag(1 / ca.sqrt(variances)) @ moved[0], moved[1]]
+        self.response = Batch([t, y, u, c, data], [matrix.T for matrix in response])
         derivatives = [self._guarded_derivative(value).T for value in (errors, variances, expected)]
         self.forecast = Batch([t, y, u, c, data], [errors, variances, expected, alone, *derivatives])
 

@@ -1,9 +1,21 @@
 """What a model expects of each measurement: the one form in which every kind of noise reaches the likelihood."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from casadi_fim.numerics.arrays import Array
+
+
+class Response(NamedTuple):
+    """How a small error in the state, which a filter follows by its drifts, moves at each sample."""
+
+    rates: Array  # (samples, states, states): the derivatives of the state's rate in the state,
+    drives: Array  # (samples, states, inputs): and in the inputs.
+    shown: Array  # (samples, outputs, states): those of the rows' errors.
+    kept: Array | None  # (samples, states, states): what a filter's update leaves of it.
 
 
 @dataclass(frozen=True)
@@ -24,8 +36,14 @@ class Forecast:
     states: Array  # (samples, states)
     final_state: Array  # (states,)
     final_jacobian: Array  # (states, unknowns)
+    response: Callable[[], Response]
 
 
 class Forecaster(Protocol):
     def __call__(self, parameters: Array, state: Array | None, accuracy: float, trial: bool) -> Forecast:
         """Raises IntegrationError. `state` replaces the experiment's initial state."""
+
+
+def matrices(flat: Array, rows: int) -> Array:
+    """A matrix for each sample, from its rows end to end. What is not finite is zero."""
+    return np.where(np.isfinite(flat), flat, 0.0).reshape(len(flat), rows, flat.shape[1] // max(rows, 1))

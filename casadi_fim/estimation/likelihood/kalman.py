@@ -1,5 +1,7 @@
 """The forecast under drift and process noise: a Kalman filter's, from the measurements before."""
 
+import functools
+
 import numpy as np
 
 from casadi_fim.dynamics.model import derived
@@ -7,7 +9,7 @@ from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.dynamics.sensitivity import extend
 from casadi_fim.dynamics.setup import Setup
 from casadi_fim.estimation.likelihood.filter_equations import FilterEquations
-from casadi_fim.estimation.likelihood.forecast import Forecast
+from casadi_fim.estimation.likelihood.forecast import Forecast, Response, matrices
 from casadi_fim.estimation.likelihood.observations import Observations, Weights
 from casadi_fim.estimation.likelihood.white_noise import NO_NOISE, refuse
 from casadi_fim.numerics.arrays import Array, nonzero_sizes
@@ -110,4 +112,9 @@ class KalmanFilter:
             met[:, : len(final_state)],
             final_state,
             np.empty((len(final_state), 0)),
+            functools.partial(self._response, met, c),
         )
+
+    def _response(self, met: Array, c: Array) -> Response:
+        flat, means = self._equations.response(self._times, met, self._inputs, c, self._data), self._equations.means
+        return Response(*map(matrices, flat, (means, means, self._weights.shape[1], means)))

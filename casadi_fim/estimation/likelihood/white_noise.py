@@ -1,5 +1,7 @@
 """The forecast under white noise: the model's own outputs, with a size that may follow them and the parameters."""
 
+import functools
+
 import casadi as ca
 import numpy as np
 
@@ -8,7 +10,7 @@ from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.dynamics.sampler import OutputSampler, Samples
 from casadi_fim.dynamics.setup import Setup
 from casadi_fim.errors import IntegrationError
-from casadi_fim.estimation.likelihood.forecast import Forecast
+from casadi_fim.estimation.likelihood.forecast import Forecast, Response, matrices
 from casadi_fim.estimation.likelihood.observations import Observations, Weights
 from casadi_fim.numerics.arrays import Array, Mask
 from casadi_fim.numerics.batch import Batch
@@ -63,7 +65,15 @@ class WhiteNoise:
             samples.states,
             samples.final_state,
             samples.final_jacobian,
+            functools.partial(self._response, samples.states, parameters, weights),
         )
+
+    def _response(self, states: Array, parameters: Array, weights: Array) -> Response:
+        setup, times = self._setup, self._observations.times
+        slopes = derived(setup.model, "slopes", lambda: _slopes(setup.model))
+        flat = slopes(times, states, setup.input.at(times), setup.constants(parameters))
+        rates, drives, shown = map(matrices, flat, (states.shape[1], states.shape[1], weights.shape[1]))
+        return Response(rates, drives, self._weights(shown) if self._weights else shown * weights[:, :, None], None)
 
     def _errors(self, samples: Samples) -> tuple[Array, Array | None]:
         """[derivatives, error] and the second derivatives, on the scale on which the noise is added."""
@@ -111,6 +121,12 @@ def refuse(model: Model, observations: Observations, wrong: Mask, message: str) 
         row, column = np.argwhere(wrong)[0]
         cause = message.format(output=model.output_names[column], time=observations.times[row])
         raise IntegrationError(f"{cause}. To leave that sample out, make it NaN.")
+
+
+def _slopes(model: Model) -> Batch:
+    _, x, u, _ = point = fresh_symbols(model)
+    rate, measured = model.dynamics(*point), noise_of(model).measured(*point)
+    return Batch(point, [ca.jacobian(rate, x).T, ca.jacobian(rate, u).T, ca.jacobian(measured, x).T])
 
 
 def _variances(model: Model, with_slopes: bool) -> Batch:
