@@ -1,6 +1,6 @@
-"""How often 95% intervals hold: python scripts/benchmark_error_bars.py [unknown] [known] [real] --data FOLDER
+"""How often 95% intervals hold: python scripts/benchmark_error_bars.py [unknown] [given] [fitted] [real] --data FOLDER
 
-unknown: simulated runs, fitted with no noise model. known: the same, with the right one and its sizes fitted.
+unknown: simulated runs, fitted with no noise model. given: with the right one. fitted: with its sizes unknown.
 real: windows of public recordings, each fitted alone, against the fit to the whole recording. FOLDER holds
 double_pendulum/free_swing_100hz.csv (Kaheman and others) and tclab/tclab_*.csv (Dowling and co-workers).
 
@@ -10,7 +10,7 @@ The simulated data come from closed forms and matrix exponentials, not from the 
 import argparse
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -27,14 +27,14 @@ x, v, u, a, b, white, size = (ca.SX.sym(name) for name in ("x", "v", "u", "a", "
 
 @dataclass
 class Case:
-    """`equations` and `noise` are arguments of Model; `sizes` are the true values of the noise's parameters."""
+    """`equations` are arguments of Model, and `noise` gives more from its `sizes`: symbols, with their true values."""
 
     name: str
     equations: dict[str, Any]
     truth: list[float]
     draw: Callable[[np.random.Generator], cf.Recording]
-    noise: dict[str, Any] = field(default_factory=dict)
-    sizes: dict[ca.SX, float] = field(default_factory=dict)
+    noise: Callable[..., dict[str, Any]]
+    sizes: dict[ca.SX, float]
     fit_initial_state: bool = False
 
 
@@ -51,9 +51,12 @@ def step_response(name: str, samples: int, drift: float, memory: float, deviatio
         return recording(times, 30 * (1 - np.exp(-times / 150)) + noise, [0])
 
     sizes = {symbol: value for symbol, value in ((white, deviation), (size, drift)) if value}
-    lasting = {"drift": size, "drift_time": -times[1] / np.log(memory)} if drift else {}
-    noise = cf.Noise(white if deviation else 0, **lasting)
-    return Case(name, {"states": [x], "dynamics": [(a - x) / b]}, [30, 150], draw, {"noise": noise}, sizes)
+
+    def noise(*given: Any) -> dict[str, Any]:
+        lasting = {"drift": given[-1], "drift_time": -times[1] / np.log(memory)} if drift else {}
+        return {"noise": cf.Noise(given[0] if deviation else 0, **lasting)}
+
+    return Case(name, {"states": [x], "dynamics": [(a - x) / b]}, [30, 150], draw, noise, sizes)
 
 
 def decay(name: str, samples: int, log: bool) -> Case:
@@ -63,8 +66,10 @@ def decay(name: str, samples: int, log: bool) -> Case:
         errors = 0.1 * generator.normal(size=samples)
         return recording(times, 10 * np.exp(-times) * (np.exp(errors) if log else 1 + errors), [a])
 
-    noise = cf.Noise(size, log=True) if log else cf.Noise(proportional=size)
-    return Case(name, {"states": [x], "dynamics": [-b * x]}, [10, 1], draw, {"noise": noise}, {size: 0.1})
+    def noise(given: Any) -> dict[str, Any]:
+        return {"noise": cf.Noise(given, log=True) if log else cf.Noise(proportional=given)}
+
+    return Case(name, {"states": [x], "dynamics": [-b * x]}, [10, 1], draw, noise, {size: 0.1})
 
 
 def oscillator(name: str, driven: bool, force: float = 0.0, input_noise: float = 0.0) -> Case:
@@ -83,8 +88,11 @@ def oscillator(name: str, driven: bool, force: float = 0.0, input_noise: float =
 
     equations = {"states": [x, v], "inputs": [u], "dynamics": [v, u - a * x - b * v], "outputs": [x]}
     intensity = np.hypot(force, input_noise / np.sqrt(20))
-    noise = {"noise": white} | ({"process_noise": {"v": size}} if intensity else {})
     sizes = {white: 0.01} | ({size: intensity} if intensity else {})
+
+    def noise(deviation: Any, disturbance: Any = 0) -> dict[str, Any]:
+        return {"noise": deviation, "process_noise": {"v": disturbance}}
+
     return Case(name, equations, [9, 0.1], draw, noise, sizes, fit_initial_state=not driven)
 
 
@@ -115,8 +123,9 @@ def percentages(hits: np.ndarray) -> str:
     return ", ".join(f"{100 * share:.1f}" for share in hits.mean(axis=0))
 
 
-def simulated(case: Case, runs: int, knows_noise: bool) -> list[str]:
-    noise, sizes = (case.noise, case.sizes) if knows_noise else ({}, {})
+def simulated(case: Case, runs: int, knowledge: str) -> list[str]:
+    sizes = case.sizes if knowledge == "fitted" else {}
+    noise = {} if knowledge == "unknown" else case.noise(*(sizes or case.sizes.values()))
     model, generator = cf.Model(parameters=[a, b, *sizes], **case.equations, **noise), np.random.default_rng(0)
     options: dict[str, Any] = {
         "fit_initial_state": case.fit_initial_state,
@@ -207,7 +216,7 @@ def real(data: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="+", choices=["unknown", "known", "real"])
+    parser.add_argument("parts", nargs="+", choices=["unknown", "given", "fitted", "real"])
     parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--only", default="", help="the simulated cases with this in their name")
     parser.add_argument("--data", type=Path)
@@ -218,7 +227,7 @@ def main() -> None:
         if part == "real":
             real(arguments.data)
             continue
-        rows = [simulated(case, arguments.runs, part == "known") for case in CASES if arguments.only in case.name]
+        rows = [simulated(case, arguments.runs, part) for case in CASES if arguments.only in case.name]
         header = [
             f"{part} noise",
             "plain, %",

@@ -144,7 +144,7 @@ class Fit:
     def confidence_intervals(self, level: float = 0.95, *, robust: bool = False) -> Array:
         """(parameters, 2): low and high, from the standard errors or the robust ones, and cut off at the bounds."""
         errors = self.robust_standard_errors if robust else self.standard_errors
-        half = critical_value(level, error_freedom(self, robust)) * errors
+        half = critical_radius(self, level, robust) * errors
         return np.column_stack([(self.parameters + side).clip(*self.bounds) for side in (-half, half)])
 
     def profile(
@@ -154,7 +154,7 @@ class Fit:
 
         Its intervals hold where the cost is not quadratic: with few samples, near a bound, or beside a plateau.
         """
-        threshold = critical_value(level, error_freedom(self, robust=False)) ** 2
+        threshold = critical_radius(self, level, robust=False) ** 2
         problem = problem_of(self)
         free = problem.free[: problem.shown]
         wanted = free if parameters is None else chosen(parameters, "parameters", self.parameter_names)
@@ -168,11 +168,18 @@ class Fit:
         return describe(self)
 
 
-def error_freedom(fit: Fit, robust: bool) -> float:
-    """The degrees of freedom of a fit's error bars."""
+def critical_radius(fit: Fit, level: float, robust: bool, dimensions: int = 1) -> float:
+    """How many of its standard errors a fit's confidence region takes.
+
+    Noise that was fitted as a parameter is too small by the share of the values that the other unknowns absorbed.
+    """
     if robust:
-        return fit.robust_degrees_of_freedom
-    return np.inf if fit.noise == "known" else max(fit.degrees_of_freedom, 1)
+        return critical_value(level, fit.robust_degrees_of_freedom, dimensions)
+    if fit.noise == "known":
+        return critical_value(level, np.inf, dimensions)
+    freedom, values = max(fit.degrees_of_freedom, 1), sum(np.isfinite(run.measurements).sum() for run in fit.recordings)
+    is_short = fit.noise in ("fitted", "process") and fit.loss == "squares"
+    return critical_value(level, freedom, dimensions) * (np.sqrt(values / freedom) if is_short else 1.0)
 
 
 def problem_of(fit: Fit) -> Problem:

@@ -44,7 +44,9 @@ def fit_from(
 
         log = Log(max_iterations, report)
         try:
-            descent = _search_until_stopped(replace(problem, guess=start), method, log, tolerance)
+            descent = _search_until_stopped(
+                problem if start is problem.guess else replace(problem, guess=start), method, log, tolerance
+            )
         except IntegrationError as error:
             return str(error)
     return Reached(summarise(descent, log.steps), descent.point.objective, descent.point.squares)

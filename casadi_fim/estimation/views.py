@@ -9,10 +9,9 @@ import numpy as np
 
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.errors import FimError
-from casadi_fim.estimation.error_bars.intervals import critical_value
 from casadi_fim.estimation.error_bars.robust import robust_errors
 from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
-from casadi_fim.estimation.fit import Fit, error_freedom, problem_of
+from casadi_fim.estimation.fit import Fit, critical_radius, problem_of
 from casadi_fim.estimation.likelihood.problem import Problem
 from casadi_fim.estimation.recording import Recording, rearranged
 from casadi_fim.estimation.search.multiple_shooting import point_at
@@ -35,7 +34,7 @@ class FittedCurve:
 
 def fitted_curves(fit: Fit, indices: Sequence[int], level: float) -> list[FittedCurve]:
     """For these recordings, by the recommended errors. Without its model a fit has only the samples, and no bands."""
-    factor = critical_value(level, error_freedom(fit, fit.recommended == "robust"))
+    factor = critical_radius(fit, level, fit.recommended == "robust")
     if fit.model is None or not np.isfinite(fit.noise_covariance).all():
         return [FittedCurve(fit.recordings[index].times, fit.predictions[index]) for index in indices]
     problem = problem_of(fit)
@@ -56,7 +55,7 @@ def fitted_curves(fit: Fit, indices: Sequence[int], level: float) -> list[Fitted
         for index in indices:
             y, own = outputs[index], variances[index] / np.where(log, outputs[index] ** 2, 1.0)
             noise = noises[index] ** 2 * (uncertainty.variance if problem.estimates_scale else 1.0)
-            wide = np.sqrt(factor**2 * own + critical_value(level, error_freedom(fit, False)) ** 2 * noise)
+            wide = np.sqrt(factor**2 * own + critical_radius(fit, level, False) ** 2 * noise)
             confidence, prediction = (_band(y, half, log) for half in (factor * np.sqrt(own), wide))
             # A filter's curve follows the data, and deviations that were given for the samples say nothing between.
             curves.append(

@@ -14,8 +14,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import RectBivariateSpline
 
 from casadi_fim.errors import FimError
-from casadi_fim.estimation.error_bars.intervals import critical_value
-from casadi_fim.estimation.fit import Fit, error_freedom
+from casadi_fim.estimation.fit import Fit, critical_radius
 from casadi_fim.estimation.likelihood.arguments import Names, chosen
 from casadi_fim.estimation.profiles import Profile
 from casadi_fim.estimation.views import cost_grid
@@ -55,7 +54,7 @@ def ellipses(
         for robust, covariance in ((False, result.covariance), (True, result.robust_covariance)):
             if not np.isfinite(block := covariance[np.ix_(pair, pair)]).all():
                 continue
-            sizes, radius = np.sqrt(np.diag(block)), critical_value(level, error_freedom(result, robust), 2)
+            sizes, radius = np.sqrt(np.diag(block)), critical_radius(result, level, robust, 2)
             turn = np.arccos(np.clip(block[0, 1] / nonzero_sizes(sizes).prod(), -1, 1))
             edge = result.parameters[pair, None] + radius * sizes[:, None] * np.cos([angles, angles + turn])
             panel.plot(*edge, "--" if robust else "-", label=f"{100 * level:g}%{', robust' * robust}")

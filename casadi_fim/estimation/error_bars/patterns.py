@@ -67,7 +67,10 @@ def outliers(residuals: Sequence[Array], spent: int, least: float) -> list[tuple
     ends, total = np.cumsum([len(part) for part in residuals]), int(np.isfinite(table).sum())
     for output, column in enumerate(table.T):
         sizes = column[rows := np.flatnonzero(np.isfinite(column))]
-        if len(rows) and (suspect := sizes > _SUSPECT * max(np.median(sizes) / _NORMAL_MEDIAN, least)).any():
+        if (
+            len(rows)
+            and (suspect := sizes > _SUSPECT * max(np.sort(sizes)[len(sizes) // 2] / _NORMAL_MEDIAN, least)).any()
+        ):
             for index, excess in _confirmed(sizes, suspect, 1 - spent / total, least, total):
                 recording = int(np.searchsorted(ends, rows[index], side="right"))
                 found.append((-excess, recording, int(rows[index] - np.r_[0, ends][recording]), output))

@@ -25,7 +25,7 @@ def proportional_noise(residuals: Array, basis: Array, gains: Array, levels: Arr
     shapes = _CONSTANT[:, None] + (1 - _CONSTANT[:, None]) * squares
     columns, gains = np.column_stack([basis[seen], residuals[seen]]), gains[seen]
     freedom = len(columns) - basis.shape[2]
-    pivots = np.array([np.diag(np.linalg.qr(columns / np.sqrt(shape)[:, None], mode="r")) for shape in shapes]) ** 2
+    pivots = np.linalg.qr(columns / np.sqrt(shapes)[:, :, None], mode="raw")[0].diagonal(axis1=1, axis2=2) ** 2
     logarithms = np.log(np.maximum(pivots, 1e-300))
     deviances = np.log(shapes).sum(axis=1) + logarithms[:, :-1].sum(axis=1) + freedom * logarithms[:, -1]
     chances = _BEFOREHAND * np.exp((deviances.min() - deviances) / 2)

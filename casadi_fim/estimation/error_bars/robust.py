@@ -88,8 +88,10 @@ def _for_uneven_noise(uncertainty: Uncertainty, rows: _Rows, whitened: Whitened,
     point = uncertainty.point
     levels = np.concatenate([forecast.outputs for forecast in point.forecasts])
     leverages = np.concatenate([(basis**2).sum(axis=2) for basis in rows.bases])
-    robust = _sandwich(whitened, leverages, root, unevenness(whitened.innovations, levels), uncertainty.freedom)
-    if uncertainty.freedom >= _FEW_VALUES and point.channels == rows.outputs:
+    uneven = unevenness(whitened.innovations, levels)
+    robust = _sandwich(whitened, leverages, root, uneven, uncertainty.freedom)
+    may_grow = uneven > _HINT or uncertainty.freedom < _MANY_VALUES
+    if may_grow and uncertainty.freedom >= _FEW_VALUES and point.channels == rows.outputs:
         sizes = nonzero_sizes(np.sqrt([noise.variance for noise in whitened.noises]))
         basis = (rows.bases[0] if len(rows.bases) == 1 else rows.joined) / sizes[:, None]
         growing, evidence = proportional_noise(whitened.innovations, basis, whitened.gains, levels)

@@ -34,10 +34,13 @@ class Uncertainty:
         rows = rows * (np.linalg.norm(rows, axis=0) > least)
         self._products = rows.T @ rows
         self._analysis = Identifiability(self._products[np.ix_(free, free)])
+        self._lost = np.zeros(count, bool)
+        self._lost[free] = self._analysis.unidentifiable
         self.root = self._analysis.inverse_root()
         pairs = zip(point.shooting.segments, point.blocks, strict=True)
         self.state_bases = [basis_of(block[:, count:-1]) for segment, block in pairs if segment.span[0] == 0]
         self.freedom = problem.observations - self.root.shape[1] - sum(basis.shape[1] for basis in self.state_bases)
+        self.freedom += int((problem.of_noise & free & ~self._lost).sum())  # Sizing the noise absorbs no value.
         # The factor by which a fit's own estimate of the noise falls short.
         self.shortfall = problem.observations / self.freedom if self.freedom > 0 else np.inf
         self.variance = self._variance()

@@ -192,7 +192,7 @@ class Point:
 
     def split(self, table: Array) -> list[Array]:
         """Divides the samples of all the recordings among them."""
-        return np.split(table, np.cumsum([len(run.times) for run in self.shooting.problem.recordings[:-1]], dtype=int))
+        return [table[rows] for rows in self.shooting.problem.rows]
 
     def weighted_residuals(self) -> list[Array]:
         """(samples, outputs) for each recording: r, with NaN in the gaps and under a detection limit."""

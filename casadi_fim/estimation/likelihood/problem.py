@@ -1,6 +1,7 @@
 """What is fitted to what, and under which noise."""
 
 import functools
+import itertools
 from dataclasses import dataclass, replace
 
 import casadi as ca
@@ -80,6 +81,12 @@ class Problem:
     @functools.cached_property
     def observed(self) -> list[Observations]:
         return [Observations.of(recording, noise_of(self.model).log) for recording in self.recordings]
+
+    @functools.cached_property
+    def rows(self) -> list[slice]:
+        """Where each recording's samples stand among those of all."""
+        ends = itertools.accumulate((len(recording.times) for recording in self.recordings), initial=0)
+        return [slice(*pair) for pair in itertools.pairwise(ends)]
 
     @functools.cached_property
     def seen(self) -> Mask:

@@ -59,7 +59,7 @@ class Shooting:
     def _add_segments(self, index: int, nodes: Array, order: int) -> None:
         problem, setup, observed = self.problem, self.problem.setups[index], self.problem.observed[index]
         ends, times = [*nodes[1:], observed.times[-1] or setup.duration], observed.times
-        firsts, before = [*np.searchsorted(times, nodes), len(times)], self.segments[-1].rows.stop if index else 0
+        firsts, before = [*np.searchsorted(times, nodes), len(times)], problem.rows[index].start
         for k, span in enumerate(zip(nodes, ends, strict=True)):
             part, unknown = observed[firsts[k] : firsts[k + 1]], np.flatnonzero(problem.fitted_states | (k > 0))
             if problem.is_filtered:

@@ -77,7 +77,11 @@ class WhiteNoise:
 
     def _errors(self, samples: Samples) -> tuple[Array, Array | None]:
         """[derivatives, error] and the second derivatives, on the scale on which the noise is added."""
-        errors, second, log = np.dstack([samples.jacobian, samples.outputs]), samples.hessian, self._log
+        errors, second, log = (
+            np.concatenate([samples.jacobian, samples.outputs[:, :, None]], axis=2),
+            samples.hessian,
+            self._log,
+        )
         if second is not None:
             second = second.copy()
         if log.any():

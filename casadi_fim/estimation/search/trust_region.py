@@ -98,7 +98,9 @@ def _is_done(point: Point, promised: float, promised_before: float, tolerance: f
     if point.accuracy > TIGHT_TOLERANCE:  # A rough descent only has to find the minimum.
         return promised <= max(negligible_decrease(point, tolerance), resolution(point) * (tolerance >= _COARSE))
     is_falling = promised < _STILL_FALLING * promised_before < np.inf and not is_last
-    return promised <= (decrease_of(point, tolerance) if is_falling else negligible_decrease(point, tolerance))
+    return promised <= negligible_decrease(point, tolerance) and (
+        not is_falling or promised <= decrease_of(point, 10 * tolerance)
+    )
 
 
 def _corrected(trial: Point, radius: float, to_beat: float) -> Point:
