@@ -26,8 +26,8 @@ from casadi_fim.numerics.powers import off_zero
 from casadi_fim.numerics.switching.crossing import Across, Crossing
 
 _HIDDEN = (
-    "The dynamics call {:.100}, which cannot be expanded and holds an if_else, sign, floor or comparison. If that makes "
-    "a rate jump, sensitivities and error bars miss its effect. Move the switch out of that function."
+    "The dynamics call {:.100}, which cannot be expanded and holds an if_else, sign, floor or comparison. If that "
+    "makes a rate jump, sensitivities and error bars miss its effect. Move the switch out of that function."
 )
 
 

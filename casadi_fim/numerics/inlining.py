@@ -4,13 +4,18 @@ import casadi as ca
 
 from casadi_fim.numerics import graph
 
+_GRAPHS = ("SXFunction", "MXFunction")
+
 
 def inlined(function: ca.Function, arguments: list[ca.SX]) -> list[ca.SX]:
-    """Its results in SX. What has no such form stays a call, which SX can still differentiate and compile."""
+    """Its results in SX. What has no such form stays a call, which SX can still differentiate and compile.
+
+    That is the whole function, if it holds neither a switch nor its first argument, which is a model's time.
+    """
     try:
-        copy = _with_solves_as_calls(function)
-        if copy.class_name() == "SXFunction":  # Only this way of copying forgets `never_inline`.
-            copy = copy.slice("f", list(range(copy.n_in())), list(range(copy.n_out())), {"never_inline": False})
+        copy = _inlinable(function)
+        if _holds(copy, graph.JUMPS | graph.KINKS) or copy.jac_sparsity(0, 0).nnz():
+            copy = _with_solves_as_calls(copy)
         results = copy.expand().call(arguments, True, False)
     except RuntimeError:
         return function.call(arguments, False, True)
@@ -23,7 +28,8 @@ def opened(expression: ca.SX) -> ca.SX:
         return expression
 
     def inline(called: ca.Function, arguments: list[ca.SX]) -> list[ca.SX] | None:
-        return inlined(called, arguments) if _holds(called, graph.JUMPS | graph.KINKS) else None
+        is_worth_it = called.class_name() in _GRAPHS and _holds(called, graph.JUMPS | graph.KINKS)
+        return inlined(called, arguments) if is_worth_it else None
 
     return graph.rewritten(expression, lambda *_: None, inline)
 
@@ -34,25 +40,37 @@ def hides(function: ca.Function, operations: frozenset[int] = graph.JUMPS) -> li
 
 
 def _holds(function: ca.Function, operations: frozenset[int]) -> bool:
-    graphs = [f for f in (function, *function.find_functions()) if f.class_name() in ("SXFunction", "MXFunction")]
+    graphs = [f for f in (function, *function.find_functions()) if f.class_name() in _GRAPHS]
     return any(graph.operations(f) & operations for f in graphs)
 
 
+def _inlinable(function: ca.Function) -> ca.Function:
+    """Only this way of copying forgets `never_inline`."""
+    return function.slice("f", list(range(function.n_in())), list(range(function.n_out())), {"never_inline": False})
+
+
 def _with_solves_as_calls(function: ca.Function) -> ca.Function:
-    """A linear solve has no SX form, and would keep everything around it from having one."""
+    """A linear solve has no SX form, unless it is triangular, and would keep everything around it from having one."""
     while function.class_name() == "MXFunction":
         steps = [(function.instruction_id(k), k) for k in range(function.n_instructions())]
-        if not (solves := [function.instruction_MX(k) for operation, k in steps if operation == ca.OP_SOLVE]):
+        solves = (function.instruction_MX(k) for operation, k in steps if operation == ca.OP_SOLVE)
+        if (found := next(((node, call) for node in solves if (call := _as_call(node)) is not None), None)) is None:
             break
-        right, matrix = solves[0].dep(0), solves[0].dep(1)
-        b, a = ca.MX.sym("b", right.sparsity()), ca.MX.sym("a", matrix.sparsity())
-        solve = ca.Function(
-            "solve", [b, a], [ca.solve(a.T if solves[0].info()["tr"] else a, b)], {"never_inline": True}
-        )
         outputs = [function.instruction_MX(k).dep(0) for operation, k in steps if operation == ca.OP_OUTPUT]
-        replaced = ca.graph_substitute(outputs, solves[:1], [solve(right, matrix)])
+        replaced = ca.graph_substitute(outputs, [found[0]], [found[1]])
         function = ca.Function("f", function.mx_in(), _as_results(function, replaced))
     return function
+
+
+def _as_call(node: ca.MX) -> ca.MX | None:
+    given = [node.dep(0), node.dep(1)]
+    symbols = [ca.MX.sym("given", part.sparsity()) for part in given]
+    solve = ca.Function("solve", symbols, [ca.graph_substitute(node, given, symbols)], {"never_inline": True})
+    try:
+        _inlinable(solve).expand()
+    except RuntimeError:
+        return solve(*given)
+    return None
 
 
 def _as_results(function: ca.Function, parts: list[ca.MX]) -> list[ca.MX]:

@@ -103,11 +103,20 @@ def test_a_lag_of_zero_has_the_effect_of_growing(begun):
     assert_allclose(sampled(model_of(a * begun), [2, 0], [3]).jacobian.ravel(), [3, -2], rtol=1e-9)
 
 
-def test_a_switch_behind_a_linear_solve():
+@pytest.mark.parametrize("shape", [ca.DM.eye(2), ca.DM([[1, 0], [0, 1]])], ids=["diagonal", "dense"])
+def test_a_switch_behind_a_linear_solve(shape):
     state, p = ca.MX.sym("x", 2), ca.MX.sym("p", 2)
-    rates = ca.solve(ca.diag(p[0] * ca.DM([1, 1])), ca.vertcat(state[0] < p[1], 1))
+    rates = ca.solve(p[0] * shape, ca.vertcat(state[0] < p[1], 1))
     found = sampled(Model(states=state, parameters=p, dynamics=rates), [2, 1], [3], (0, 0))
     assert_allclose(found.jacobian[0], [[0, 1], [-0.75, 0]], atol=1e-9)
+
+
+def test_a_triangular_solve_keeps_its_meaning_beside_a_full_one():
+    state = ca.MX.sym("x", 2)
+    unit = ca.MX.eye(2) - ca.tril(ca.repmat(state, 1, 2), False)
+    rates = ca.solve((ca.diag(state) + ca.DM([[1, 2], [3, 4]])).T, ca.solve(unit, ca.sign(state)))
+    exact = np.linalg.solve([[2, 3], [2, 2]], np.linalg.solve([[1, 0], [2, 1]], [1, -1]))
+    assert_allclose(Model(states=state, dynamics=rates).dynamics(0, [1, -2], [], []).full().ravel(), exact)
 
 
 def test_powers_of_a_state_that_starts_at_zero():
