@@ -135,3 +135,20 @@ def test_a_model_with_no_states_shows_its_outputs():
     motion = cf.simulate(model, [2], cf.Experiment(initial_state=[], duration=1, settings={"level": 3}))
     times, values = plots.trajectories(motion).axes[0].lines[0].get_data()
     np.testing.assert_allclose(values, 6 * times)
+
+
+def test_each_experiment_of_a_design_has_its_colour_its_samples_and_its_limits():
+    x, u, rate = (ca.SX.sym(name) for name in ("x", "u", "rate"))
+    model = cf.Model(states=x, inputs=u, parameters=rate, dynamics=u - rate * x)
+    starts = [cf.Experiment(initial_state=[k], duration=2 + k, input=0.1, sample_times=[1, 2 + k]) for k in (0, 1)]
+    best = cf.design(model, [1], starts, input_bounds=(-1, 1), hold=1, final_constraints=[x == 0.3])
+    inputs, states = plots.trajectories(best).axes
+    assert len(lines(inputs, "limit")) == len(lines(states, "start")) == 2
+    assert [line.get_xydata().tolist() for line in lines(states, "limit at the end")] == [[[2, 0.3]], [[3, 0.3]]]
+    for index, samples in enumerate(lines(states, "sample")):
+        (line,) = lines(states, f"experiment {index}")
+        times, values = line.get_data()
+        np.testing.assert_allclose(values, best.trajectories[index].state(times)[:, 0])
+        assert (
+            times[-1] == samples.get_xdata()[-1] == 2 + index and samples.get_color() == line.get_color() == f"C{index}"
+        )
