@@ -1,7 +1,7 @@
 """A motion over time: before and after a solve, with its samples, doses and limits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import cycle
 
 import numpy as np
@@ -14,12 +14,14 @@ from casadi_fim.control.solution import Solution
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.simulation import Trajectory
 from casadi_fim.errors import FimError
+from casadi_fim.files.stored.models import ModelWithoutEquations
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.plots.layout import MUTED, Canvas, add_legend, require, time_panels
 
 _POINTS = 2001
 _MOST_STATES = 10
 _BESIDE = 1e-8  # Of the duration: just before or after a jump, and too close to see.
+_SAME = 1e-5  # Of its range: two courses that are one quantity.
 _COLOURS = ("C0", "C1", "C2", "C4", "C5", "C6", "C8", "C9")  # Red is for limits, and grey for starts.
 
 Courses = dict[str, tuple[Array, Array]]  # Times and values, by name.
@@ -44,9 +46,9 @@ def trajectories(
     By default: the inputs, the states (or the outputs, of a model with none or more than ten), whatever is
     constrained, and the outputs if they are sampled. Samples and doses are marked. Each experiment has its own colour.
     """
-    runs = _runs(result)
-    model = runs[0].motion.model
-    shown = _shown(model, runs, names)
+    listed = None if names is None else list(names) if np.iterable(names) and not isinstance(names, str) else [names]
+    runs = _runs(result, listed or [])
+    shown = _shown(runs[0].motion.model, runs, listed)
     figure, axes = time_panels(shown, ax)
     panels = dict(zip(shown, axes, strict=True))
     results = [_draw_run(panels, run, colour) for run, colour in zip(runs, cycle(_COLOURS))]
@@ -63,7 +65,7 @@ def trajectories(
     return add_legend(figure, axes)
 
 
-def _runs(result: Solution | Trajectory) -> list[_Run]:
+def _runs(result: Solution | Trajectory, asked: Sequence[object]) -> list[_Run]:
     if isinstance(result, Trajectory):
         return [_Run(result, result.sample_times)]
     require(result, Solution, "design, optimize or simulate")
@@ -73,25 +75,41 @@ def _runs(result: Solution | Trajectory) -> list[_Run]:
             motion,
             experiment.sample_times,
             start,
-            [limit for limit in result.constraints if limit.experiment == index],
-            f"experiment {index}" if len(result.experiments) > 1 else "optimised",
+            [_named(limit, motion, asked) for limit in result.constraints if limit.experiment == index],
+            f"experiment {index + 1}" if len(result.experiments) > 1 else "optimised",
         )
         for index, (experiment, motion, start) in enumerate(parts)
     ]
 
 
-def _shown(model: Model, runs: list[_Run], names: str | Sequence[str] | None) -> list[str]:
+def _named(limit: Constraint, motion: Trajectory, asked: Sequence[object]) -> Constraint:
+    """A limit on what an output measures belongs on that output's panel."""
+    if limit.course is None or limit.quantity in (*asked, *motion.model.state_names, *motion.model.input_names):
+        return limit
+    values, courses = limit.course.values[:, 0], _courses(motion, limit.course.times.clip(max=motion.duration))
+    for name in _outputs(motion.model):
+        if np.abs(courses[name][1] - values).max() < _SAME * np.ptp(values):
+            return replace(limit, quantity=name)
+    return limit
+
+
+def _outputs(model: Model) -> tuple[str, ...]:
+    """Those that can be worked out: none, for a result that was loaded without its model."""
+    return () if isinstance(model, ModelWithoutEquations) else model.output_names
+
+
+def _shown(model: Model, runs: list[_Run], names: Sequence[object] | None) -> list[str]:
     limited = [limit.quantity for run in runs for limit in run.constraints if limit.course is not None]
+    known = dict.fromkeys([*_outputs(model), *model.state_names, *model.input_names, *limited])
     if names is None:
-        outputs = model.output_names[:_MOST_STATES]
+        outputs = _outputs(model)[:_MOST_STATES]
         few = model.state_names if 0 < len(model.state_names) <= _MOST_STATES else outputs
         sampled = outputs if any(run.sample_times is not None for run in runs) else ()
-        return list(dict.fromkeys([*model.input_names, *few, *limited, *sampled]))
-    known = dict.fromkeys([*model.output_names, *model.state_names, *model.input_names, *limited])
-    listed = list(names) if np.iterable(names) and not isinstance(names, str) else [names]
-    if not listed or not all(isinstance(name, str) and name in known for name in listed):
-        raise FimError(f"names must be some of {', '.join(known)}, but is {names!r:.100}.")
-    return list(dict.fromkeys(map(str, listed)))
+        names = [*model.input_names, *(few or model.state_names[:_MOST_STATES]), *limited, *sampled]
+    if not names or not all(isinstance(name, str) and name in known for name in names):
+        hint = "" if _outputs(model) else " Outputs need the model's equations: use load(path, model)."
+        raise FimError(f"names must be some of {', '.join(known)}, but is {names!r:.100}.{hint}")
+    return list(dict.fromkeys(map(str, names)))
 
 
 def _draw_run(panels: dict[str, Axes], run: _Run, colour: str) -> Courses:
@@ -99,7 +117,7 @@ def _draw_run(panels: dict[str, Axes], run: _Run, colour: str) -> Courses:
     limited = {c.quantity: (c.course.times, c.course.values[:, 0]) for c in run.constraints if c.course is not None}
     courses, before = limited | _courses(motion, times), _courses(run.start, times) if run.start else {}
     samples = {} if run.sample_times is None else _courses(motion, run.sample_times)
-    measured = panels.keys() & motion.model.output_names
+    measured = panels.keys() & motion.model.output_names & samples.keys()
     for name, panel in panels.items():
         if name in before:
             panel.plot(*before[name], "--", color=MUTED, linewidth=1, label="start")
@@ -127,10 +145,12 @@ def _times(motions: list[Trajectory]) -> Array:
 def _courses(motion: Trajectory, times: Array) -> Courses:
     model, times = motion.model, times[times <= motion.duration]
     states, inputs = np.asarray(motion.state(times)).T, np.asarray(motion.input(times)).T
-    # Unlike `motion.output`, this leaves a gap where an output is not finite, as a logarithm may be at the start.
-    outputs = model.output.map(len(times))(times, states, inputs, np.r_[motion.parameters, motion.settings]).full()
-    names = (*model.output_names, *model.state_names, *model.input_names)
-    return {name: (times, values) for name, values in zip(names, [*outputs, *states, *inputs], strict=True)}
+    values = dict(zip((*model.state_names, *model.input_names), [*states, *inputs], strict=True))
+    if _outputs(model):
+        # Unlike `motion.output`, this leaves a gap where an output is not finite, as a logarithm may be at the start.
+        outputs = model.output.map(len(times))(times, states, inputs, np.r_[motion.parameters, motion.settings])
+        values = dict(zip(model.output_names, outputs.full(), strict=True)) | values
+    return {name: (times, course) for name, course in values.items()}
 
 
 def _mark_times(panel: Axes, times: Array, height: float, marker: str, colour: str, label: str) -> None:

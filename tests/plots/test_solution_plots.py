@@ -141,14 +141,31 @@ def test_each_experiment_of_a_design_has_its_colour_its_samples_and_its_limits()
     x, u, rate = (ca.SX.sym(name) for name in ("x", "u", "rate"))
     model = cf.Model(states=x, inputs=u, parameters=rate, dynamics=u - rate * x)
     starts = [cf.Experiment(initial_state=[k], duration=2 + k, input=0.1, sample_times=[1, 2 + k]) for k in (0, 1)]
-    best = cf.design(model, [1], starts, input_bounds=(-1, 1), hold=1, final_constraints=[x == 0.3])
+    best = cf.design(model, [1], starts, input_bounds=(-1, 1), hold=[0, 1], final_constraints=[x == 0.3])
     inputs, states = plots.trajectories(best).axes
     assert len(lines(inputs, "limit")) == len(lines(states, "start")) == 2
     assert [line.get_xydata().tolist() for line in lines(states, "limit at the end")] == [[[2, 0.3]], [[3, 0.3]]]
     for index, samples in enumerate(lines(states, "sample")):
-        (line,) = lines(states, f"experiment {index}")
+        (line,) = lines(states, f"experiment {index + 1}")
         times, values = line.get_data()
         np.testing.assert_allclose(values, best.trajectories[index].state(times)[:, 0])
         assert (
             times[-1] == samples.get_xdata()[-1] == 2 + index and samples.get_color() == line.get_color() == f"C{index}"
         )
+
+
+def test_a_limit_on_an_output_is_on_its_panel_and_a_loaded_result_plots_what_it_can(tmp_path):
+    x, u, rate = (ca.SX.sym(name) for name in ("x", "u", "rate"))
+    model = cf.Model(states=x, inputs=u, parameters=rate, dynamics=u - rate * x, outputs={"flow": rate * x})
+    start = cf.Experiment(initial_state=[0], duration=2, input=0.1, sample_times=[1, 2])
+    best = cf.design(model, [2], start, input_bounds=(0, 1), hold=[0, 1], constraints=[rate * x <= 0.5])
+    *_, flow = panels = plots.trajectories(best).axes
+    assert [panel.get_ylabel() for panel in panels] == ["u", "x", "flow"]
+    assert lines(flow, "limit")[0].get_ydata()[0] == 0.5
+    assert lines(plots.trajectories(best, best.constraints[-1].quantity).axes[0], "limit")
+
+    cf.save(best, tmp_path / "best.json")
+    state = plots.trajectories(loaded := cf.load(tmp_path / "best.json")).axes[1]
+    assert lines(state, "sample")[0].get_xdata().tolist() == [1, 2]
+    with pytest.raises(cf.FimError, match=r"load\(path, model\)"):
+        plots.trajectories(loaded, "speed")
