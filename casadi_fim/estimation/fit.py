@@ -72,8 +72,11 @@ class Fit:
         if self.process_noise is None:
             fields["process_noise"] = np.zeros(len(states))
         for name in ("initial_state_errors", "robust_initial_state_errors"):
-            unknown = np.tile(np.where(np.isin(states, self.fitted_states), np.nan, 0.0), (len(self.recordings), 1))
-            fields[name] = named(unknown if fields[name] is None else fields[name], states)
+            if fields[name] is None:
+                fields[name] = np.array(
+                    [[np.nan if x in self.fitted_states else 0.0 for x in states]] * len(self.nodes)
+                )
+            fields[name] = named(fields[name], states)
         for name in ("parameters", "covariance", "robust_covariance"):
             fields[name] = named(fields[name], self.parameter_names)
         fields["process_noise"] = named(self.process_noise, states)

@@ -1,5 +1,6 @@
 """Fits to public data, against certified and independently computed answers."""
 
+import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -98,3 +99,15 @@ def test_the_authors_measured_run(shared_data):
     weighed, (low, high) = np.array([0.110, 0.180]), fit.confidence_intervals(robust=True).T
     assert ((low < weighed) & (weighed < high)).all()
     assert fit.confidence_intervals()[0, 1] < weighed[0]
+
+
+@pytest.mark.parametrize("guess", [[1.2, 0.3, 5.6, 5.5, 6.5, 7.6], [0.5, 0.7, 3.6, 4.2, 4, 6.3]])
+def test_lanczos3_certified_values(shared_data, guess):
+    values, times = np.loadtxt(shared_data / "nist/Lanczos3.dat", skiprows=60).T
+    x, b = ca.SX.sym("x", 3), ca.SX.sym("b", 6)
+    model = cf.Model(states=x, parameters=b, dynamics=-b[1::2] * x, outputs=[ca.sum1(x)])
+    fit = cf.estimate(model, guess, published.recording(times, values, b[::2]))
+    pairs = fit.parameters.reshape(3, 2)
+    certified = [[0.086816414977, 0.95498101505], [0.84400777463, 2.9515951832], [1.5825685901, 4.9863565084]]
+    assert_allclose(pairs[np.argsort(pairs[:, 1])], certified, rtol=2e-6)
+    assert fit.message == "Converged."

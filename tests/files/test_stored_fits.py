@@ -53,3 +53,18 @@ def test_a_profile_needs_the_model_that_was_fitted(tmp_path, model):
         cf.load(path).profile()
     with pytest.raises(cf.FimError, match=r"fit\.json: The fit was made with a model whose states are \['höhe'\]"):
         cf.load(path, cf.Model(states=ca.SX.sym("z"), dynamics=0))
+
+
+def test_all_that_a_fit_was_given_comes_back(tmp_path, model):
+    runs = [cf.Recording(LONG.experiment, {"y": LONG.measurements[:, 0]}, deviations=0.01, detection_limit=0.3)] * 2
+    options = {"fixed": "b", "separate": "c", "loss": "huber", "prior": {"a": (1, 0.5)}, "fit_initial_state": True}
+    fit = cf.estimate(model, [0.5, 0.1, 0.1], runs, **options)
+    assert_alike(loaded := saved_and_loaded(fit, tmp_path / "fit.json", model), fit)
+    assert loaded.profile("a")["a"].interval == pytest.approx(fit.profile("a")["a"].interval)
+    assert_alike(saved_and_loaded(runs[0], tmp_path / "run.json"), runs[0])
+
+
+def test_trials_come_back_whole(tmp_path):
+    x, k = ca.SX.sym("x"), ca.SX.sym("k")
+    trials = cf.monte_carlo(cf.Model(states=x, parameters=k, dynamics=-k * x, noise=0.01), [1], LONG.experiment, 3)
+    assert_alike(saved_and_loaded(trials, tmp_path / "trials.json"), trials)

@@ -123,3 +123,46 @@ def test_a_figure_shows_in_a_notebook_and_through_pyplot(fit):
 def test_the_library_imports_matplotlib_only_for_plots():
     code = "import sys, casadi_fim; print('matplotlib' in sys.modules, casadi_fim.plots.fit.__name__)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "False fit"
+
+
+def band(panel, label, time):
+    """Its lower and upper edge at that time."""
+    points = next(c for c in panel.collections if c.get_label() == label).get_paths()[0].vertices
+    values = points[np.isclose(points[:, 0], time), 1]
+    return np.array([values.min(), values.max()])
+
+
+def test_the_bands_are_those_of_the_regression():
+    fit = cf.estimate(falling(), [1, 1], drop(TIMES), fit_initial_state=True)
+    panel, rows = drawn(plots.fit(fit, level=0.9))[0], regressors(TIMES).reshape(-1, 4)
+    leverage, variance = rows[-2] @ np.linalg.solve(rows.T @ rows, rows[-2]), fit.noise_covariance[0, 0]
+    for name, share in (("confidence", leverage), ("prediction", 1 + leverage)):
+        half = stats.t.ppf(0.95, 36) * np.sqrt(share * variance)
+        assert_allclose(band(panel, f"90% {name} band", 2), fit.predictions[0][-1, 0] + [-half, half], rtol=1e-6)
+    assert not plots.fit(fit, level=None).axes[0].collections
+
+
+def test_a_recording_shows_its_values_limits_and_input():
+    experiment = cf.Experiment(
+        initial_state=[0], duration=3, sample_times=[1, 2, 3], input=cf.Signal([0, 1], [2, 5], "hold")
+    )
+    level, input = drawn(plots.recording(cf.Recording(experiment, {"level": [4, 0, 3]}, detection_limit=1)))
+    assert (level.get_ylabel(), input.get_ylabel()) == ("level", "input")
+    assert line(level, "under the detection limit").tolist() == [[2, 1]]
+    assert set(input.lines[0].get_ydata()) == {2, 5}
+
+
+def test_plots_draw_on_given_axes(fit):
+    figure = Figure()
+    axes = figure.subplots(1, 3)
+    assert plots.fit(fit, ax=axes[:2]) is plots.cost_contours(fit, points=5, ax=axes[2]) is figure
+    assert [panel.get_xlabel() for panel in axes[1:]] == ["time", "pull"]
+
+
+def test_a_narrow_valley_has_no_islands():
+    times = np.linspace(1, 1.2, 5)
+    run = cf.Recording(drop(times).experiment, {"height": drop(times).measurements[:, 0]})
+    fit = cf.estimate(falling(0.01), [1, 1], run)
+    ranges = {name: (fit[name] - reach, fit[name] + reach) for name, reach in (("pull", 90), ("jerk", 170))}
+    lowest = plots.cost_contours(fit, ranges=ranges, points=9).axes[0].collections[0].get_paths()[0]
+    assert (lowest.codes == lowest.MOVETO).sum() == 1

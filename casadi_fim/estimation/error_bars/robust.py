@@ -137,8 +137,8 @@ def _table(rows: Array, counted: Array) -> Array:
 def _rest(slopes: Array, variance: float) -> Array:
     """The covariance that is due to rows other than these."""
     rows = slopes.reshape(-1, slopes.shape[2])
-    values, vectors = np.linalg.eigh(np.eye(rows.shape[1]) - rows.T @ rows)
-    return variance * (vectors * np.where(values > 1e-4, values, 0.0)) @ vectors.T
+    rest = np.eye(rows.shape[1]) - rows.T @ rows
+    return variance * rest * (np.trace(rest) > 1e-4)  # Less is rounding.
 
 
 def _sandwich(whitened: Whitened, leverages: Array, root: Array, uneven: float, freedom: int) -> Robust:

@@ -7,6 +7,7 @@ import numpy as np
 from casadi_fim.dynamics.identifiability import RANK_TOLERANCE, Identifiability
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.search.descent import integration_error, natural_sizes
+from casadi_fim.estimation.search.factors import svd
 from casadi_fim.estimation.search.linearisation import NO_EFFECT, Linearisation
 from casadi_fim.numerics.arrays import Array, nonzero_sizes
 
@@ -56,6 +57,8 @@ class Uncertainty:
     def information(self) -> Array:
         """For all the user's parameters, fixed ones too, with the noise's own allowed for."""
         shown, products = self._problem.shown, self._products
+        if not self._problem.hidden:
+            return products / self.variance
         through = products[:shown, shown:] @ Identifiability(products[shown:, shown:]).inverse_root()
         return (products[:shown, :shown] - through @ through.T) / self.variance
 
@@ -140,5 +143,5 @@ def basis_of(columns: Array, least: float = RANK_TOLERANCE) -> Array:
     """An orthonormal basis of what the columns span."""
     if not columns.size:
         return columns[:, :0]
-    left, values, _ = np.linalg.svd(columns / nonzero_sizes(np.linalg.norm(columns, axis=0)), full_matrices=False)
+    left, values, _ = svd(columns / nonzero_sizes(np.linalg.norm(columns, axis=0)))
     return left[:, values**2 > least]

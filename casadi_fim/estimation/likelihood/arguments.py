@@ -12,7 +12,8 @@ from casadi_fim.errors import FimError
 from casadi_fim.estimation.likelihood.losses import LOSSES
 from casadi_fim.estimation.likelihood.observations import is_correlated
 from casadi_fim.estimation.likelihood.prior import PriorLike, prior_formula
-from casadi_fim.estimation.likelihood.problem import Problem, in_noise
+from casadi_fim.estimation.likelihood.problem import Problem
+from casadi_fim.estimation.likelihood.roles import in_noise
 from casadi_fim.estimation.likelihood.unknown_noise import added_disturbances, with_unknown_noise
 from casadi_fim.estimation.recording import Recording, Recordings, in_order_of, under_limit
 from casadi_fim.numerics.aliases import Bounds, Values

@@ -16,8 +16,9 @@ from casadi_fim.numerics.arrays import Array, nonzero_sizes
 from casadi_fim.numerics.integrator import Integrator
 from casadi_fim.numerics.passes import Pass
 
-# The mean needs the full accuracy, as errors are small differences from it. The rest may be this much coarser.
-_COARSER = 1e3
+# The mean needs the full accuracy, as errors are small differences from it. The covariance, and all
+# the derivatives, may be this much coarser.
+_COARSER_COVARIANCE, _COARSER = 10, 1e3
 _UNDEFINED = "The filter's forecast of {output}, or its derivative, is NaN or infinite at t = {time:.6g}"
 
 
@@ -89,6 +90,7 @@ class KalmanFilter:
         least[equations.present] = _COARSER * peaks
         least[0] = np.r_[1e-3 * values[:means], _COARSER * deviations[i] * deviations[j]]
         least[1:] = np.maximum(least[1:], np.outer(1 / self._units[1:], least[0]))
+        least[0, means:] *= _COARSER_COVARIANCE / _COARSER
         return least[equations.present]
 
     def _forecast(self, met: Array, c: Array, final_state: Array) -> Forecast:

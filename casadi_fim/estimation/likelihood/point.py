@@ -151,7 +151,10 @@ class Point:
         all that is left at a = 0, where a noise that the data do not show ends.
         """
         problem, values = self.shooting.problem, self.parameters
-        if not (squared := problem.of_noise & problem.free & ~problem.logarithmic & (values != 0)).any():
+        if (
+            problem.is_least_squares
+            or not (squared := problem.deviations & problem.free & ~problem.logarithmic & (values != 0)).any()
+        ):
             return self.prior
         rows = np.eye(len(values), len(values) + 1)[squared]
         curvatures = (self.gradient[: len(values)][squared] / values[squared]).clip(0)

@@ -8,11 +8,12 @@ import casadi as ca
 import numpy as np
 
 from casadi_fim.dynamics.formula import Formula
-from casadi_fim.dynamics.model import Model, derived, fresh_symbols
+from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.dynamics.setup import Setup
 from casadi_fim.estimation.likelihood.observations import Observations, centred
 from casadi_fim.estimation.likelihood.prior import prior_rows
+from casadi_fim.estimation.likelihood.roles import in_equations, in_noise, squared_in_noise
 from casadi_fim.estimation.recording import Recording
 from casadi_fim.numerics.arrays import Array, Indices, Mask, nonzero_sizes
 
@@ -71,7 +72,18 @@ class Problem:
         """The parameters that describe the noise and nothing else."""
         mask = np.zeros(len(self.guess), bool)
         if not self.estimates_scale and not noise_of(self.model).plain:
-            mask[self.places] = in_noise(self.model) & ~_held_by(self.model, self.model.dynamics, self.model.output)
+            mask[self.places] = in_noise(self.model) & ~in_equations(self.model)
+            for setup in self.setups:
+                if setup.steady is None:
+                    mask[self.places] &= ~setup.seeded.any(axis=0)
+        return mask
+
+    @functools.cached_property
+    def deviations(self) -> Mask:
+        """Those among them whose sign does not matter, as they only enter squared."""
+        mask = self.of_noise.copy()
+        if mask.any():
+            mask[self.places] &= squared_in_noise(self.model)
         return mask
 
     @functools.cached_property
@@ -173,18 +185,3 @@ class Problem:
     @functools.cached_property
     def prior_rows(self) -> ca.Function | None:
         return None if self.prior is None else prior_rows(self.prior, self.places, len(self.guess))
-
-
-def in_noise(model: Model) -> Mask:
-    """The parameters that the model's noise holds."""
-    noise = noise_of(model)
-    return _held_by(model, noise.covariance, noise.drift, noise.drift_time, noise.process)
-
-
-def _held_by(model: Model, *functions: ca.Function) -> Mask:
-    def find() -> Mask:
-        point = fresh_symbols(model)
-        values = ca.vertcat(*(ca.vec(function(*point)) for function in functions))
-        return np.array(ca.which_depends(values, point[3], 1, False), dtype=bool)[: len(model.parameter_names)]
-
-    return derived(model, ("held by", *map(id, functions)), find)

@@ -176,12 +176,14 @@ def room(point: Point) -> tuple[Array, Array]:
 def moved(point: Point, step: Array) -> Array:
     """The unknowns after a step. A parameter that reaches its bound lands on it exactly.
 
-    A logarithmic one moves by the factor exp(step / value), so that a valley of constant ratios is straight.
+    A logarithmic one moves by the factor exp(step / value), so that a valley of constant ratios is straight. A deviation
+    keeps its sign.
     """
     problem, unknowns, now = point.shooting.problem, point.unknowns + step, point.parameters
     change, parameters, (lowest, highest) = step[: len(now)], unknowns[: len(now)], room(point)
     if (wide := problem.logarithmic).any():
         parameters[wide] = now[wide] * np.exp(change.clip(lowest, highest)[wide] / now[wide])
+    np.copysign(parameters, now, out=parameters, where=problem.deviations)
     np.copyto(parameters, problem.low, where=(change <= lowest) | (parameters < problem.low))
     np.copyto(parameters, problem.high, where=(change >= highest) | (parameters > problem.high))
     return unknowns

@@ -7,6 +7,7 @@ order, therefore eliminates the states and leaves a small problem in the paramet
 import numpy as np
 
 from casadi_fim.estimation.likelihood.point import Point
+from casadi_fim.estimation.search.factors import svd, triangle
 from casadi_fim.numerics.arrays import Array, Mask, nonzero_sizes
 
 # Always damped this much, against each unknown's own influence, so that steps ignore what the data cannot tell apart.
@@ -22,7 +23,7 @@ class Linearisation:
 
     def __init__(self, point: Point, sizes: Array) -> None:
         self.point, self.sizes, self._count = point, sizes, point.shooting.count
-        self._blocks = [_triangle(block) for block in point.blocks]
+        self._blocks = [triangle(block) for block in point.blocks]
         least = np.where(np.arange(len(sizes)) < self._count, _LEAST_DAMPING_OF_PARAMETERS, _LEAST_DAMPING_OF_STATES)
         self._least = least * point.influences + NO_EFFECT * point.magnitude / sizes
         self._has_states = len(sizes) > self._count
@@ -40,7 +41,7 @@ class Linearisation:
     def _without_noise(self, rows: Array) -> Array:
         """A lost combination's slope is the integration's error. Following it would spoil every step."""
         influences = nonzero_sizes(self.point.influences[: self._count])
-        left, values, right = np.linalg.svd(rows[:, :-1] / influences, full_matrices=False)
+        left, values, right = svd(rows[:, :-1] / influences)
         lost = values < max(_NOISE * self.point.accuracy, _LEAST_NOISE)
         if not lost.any():
             return rows
@@ -48,7 +49,7 @@ class Linearisation:
 
     def _eliminate(self, dampers: Array) -> tuple[Array, list[Array]]:
         if not self._has_states:
-            return _triangle(np.concatenate([*self._blocks, self.point.parameter_rows])), []
+            return triangle(np.concatenate([*self._blocks, self.point.parameter_rows])), []
         count, point = self._count, self.point
         finished, pivots, carried = [point.parameter_rows], [], np.empty((0, 0))
         for k, (segment, block) in enumerate(zip(point.shooting.segments, self._blocks, strict=True)):
@@ -63,13 +64,13 @@ class Linearisation:
             if len(carried):
                 middle[:, :own], middle[:, -count - 1 :] = carried[:, :own], carried[:, own:]
             stack[len(stack) - own :, :own] = np.diag(dampers[segment.place])
-            triangle = np.asarray(np.linalg.qr(stack, mode="r"))
-            pivots.append(triangle[:own])
-            carried = triangle[own:, own:]
+            upper = triangle(stack, always=True)
+            pivots.append(upper[:own])
+            carried = upper[own:, own:]
             if not following:
                 finished.append(carried)
                 carried = carried[:0]
-        return _triangle(np.concatenate(finished)), pivots
+        return triangle(np.concatenate(finished)), pivots
 
     def with_states(self, changes: Array, pivots: list[Array]) -> Array:
         """Columns of [parameters' change, residuals' factor], completed to changes of all the unknowns."""
@@ -108,7 +109,9 @@ class Linearisation:
         while moving.any():
             left, values, right = self._spectrum(key, moving)
             target = step.copy()
-            target[moving] = -right @ (values / (values**2 + damping) * (left @ (rows @ (change * np.r_[~moving, 1]))))
+            target[moving] = -right @ (
+                values / (values**2 + damping) * (left @ (rows @ (change * np.append(~moving, True))))
+            )
             limited = target.clip(lowest, highest)
             if not len(beyond := np.flatnonzero(moving & (limited != target))):
                 step[:] = target
@@ -123,7 +126,7 @@ class Linearisation:
         if (name := (key, moving.tobytes())) not in self._spectra:
             rows, sizes = self.reduced(key)[0], self.sizes[: self._count][moving]
             matrix = np.concatenate([rows[:, :-1][:, moving], np.diag(self._least[: self._count][moving])])
-            left, values, right = np.linalg.svd(matrix * sizes, full_matrices=False)
+            left, values, right = svd(matrix * sizes)
             self._spectra[name] = left[: len(rows)].T, values, right.T * sizes[:, None]
         return self._spectra[name]
 
@@ -140,8 +143,3 @@ class Linearisation:
                 change = point.gaps[k][:, :-1] @ local - point.gap_weights * step[segments[k + 1].place]
                 curvature += change @ change
         return float(-2 * point.gradient @ step - curvature)
-
-
-def _triangle(rows: Array) -> Array:
-    """No more rows than columns, with the same products between the columns."""
-    return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
