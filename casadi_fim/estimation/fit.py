@@ -91,6 +91,9 @@ class Fit:
             raise FimError(f"This fit has no parameter {name!r}; it has {', '.join(self.parameter_names)}.")
         return float(self.parameters[self.parameter_names.index(name)])
 
+    def __contains__(self, name: object) -> bool:
+        return name in self.parameter_names or name in self.separate
+
     def parameters_of(self, recording: int) -> Array:
         """The model's parameters in the recording with that index: `parameters`, unless some are `separate`."""
         if not isinstance(recording, int | np.integer) or not 0 <= recording < len(self.recordings):

@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from casadi_fim.errors import IntegrationError
 from casadi_fim.estimation.fit import Fit
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.likelihood.problem import Problem
 from casadi_fim.estimation.likelihood.shooting import Shooting
 from casadi_fim.estimation.search.descent import CONVERGED, CallbackStopError, Descent, FitStep, Log
-from casadi_fim.estimation.search.disturbances import with_first_noise
+from casadi_fim.estimation.search.disturbances import with_first_noise, with_noise_of
 from casadi_fim.estimation.search.routes import MAX_ITERATIONS, search
 from casadi_fim.estimation.summary import summarise
 from casadi_fim.numerics.arrays import Array
@@ -66,9 +68,13 @@ def _search_until_stopped(problem: Problem, method: str, log: Log, tolerance: fl
 
 def _best_so_far(problem: Problem, last: Point, log: Log) -> Point:
     """The last iterate may be of segments, of a beginning only or of a restart, so it competes on the whole record."""
+    parameters = last.parameters
+    if problem.hidden and log.whole is None:  # The noise has no first guess yet.
+        problem = with_noise_of(last, problem)
+        parameters = np.r_[parameters[: problem.shown], problem.guess[problem.shown :]]
     whole = Shooting(problem)
     try:
-        log.consider(whole.evaluate(whole.unknowns(last.parameters, last.initial_states()), TIGHT_TOLERANCE))
+        log.consider(whole.evaluate(whole.unknowns(parameters, last.initial_states()), TIGHT_TOLERANCE))
     except IntegrationError:
         if log.best is None:
             raise

@@ -100,11 +100,15 @@ def _about_causes(causes: Sequence[tuple[str, str]], is_filtered: bool) -> str:
         return "Slow errors remain, so the noise or the model is not as described. The robust errors allow for them."
     names = {kind: [name for other, name in causes if other == kind] for kind in ("drift", "state", "input")}
     phrases = {"drift": "a drift in the sensor of {}", "state": "a disturbance of {}", "input": "noise on the input {}"}
-    seen = [phrases[kind].format(_listed(found, "and")) for kind, found in names.items() if found]
+    seen = [
+        phrases[kind].format(_listed(found, "and" if kind == "drift" else "or"))
+        for kind, found in names.items()
+        if found
+    ]
     remedies = ["give the model Noise(drift=, drift_time=)"] * bool(names["drift"])
     remedies += ['pass noise="process"'] * bool(names["state"] or names["input"])
     return (
-        f"The residuals look like {_listed(seen, 'or')}, as an error in the model also may. The fit absorbs part of "
+        f"The residuals look like {', or like '.join(seen)}. An error in the model can look the same. The fit absorbs part of "
         f"that, and the robust errors allow for it. For a better estimate, {_listed(remedies, 'or')}."
     )
 

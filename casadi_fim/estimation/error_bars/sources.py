@@ -65,7 +65,9 @@ def _disturbances(point: Point, probes: Array, steps: Array, first: Array, slow:
         lengths = steps[rows, None, None]
         total = total + np.concatenate([_squares(effects * np.sqrt(lengths)), _squares(slow(effects * lengths, rows))])
     places = [("state", name) for name in model.state_names] + [("input", name) for name in model.input_names]
-    return [Source(*place, covariance) for place, covariance in zip(places * 2, total, strict=True)]
+    # An input that stays zero was not measured.
+    used = [True] * count + list(np.any([setup.input.peaks() for setup in point.shooting.problem.setups], axis=0))
+    return [Source(*place, sums) for place, sums, is_used in zip(places * 2, total, used * 2, strict=True) if is_used]
 
 
 class _Drift:

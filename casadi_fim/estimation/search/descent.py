@@ -176,8 +176,8 @@ def room(point: Point) -> tuple[Array, Array]:
 def moved(point: Point, step: Array) -> Array:
     """The unknowns after a step. A parameter that reaches its bound lands on it exactly.
 
-    A logarithmic one moves by the factor exp(step / value), so that a valley of constant ratios is straight. A deviation
-    keeps its sign.
+    A logarithmic one moves by the factor exp(step / value), so that a valley of constant ratios is straight.
+    A deviation keeps its sign.
     """
     problem, unknowns, now = point.shooting.problem, point.unknowns + step, point.parameters
     change, parameters, (lowest, highest) = step[: len(now)], unknowns[: len(now)], room(point)

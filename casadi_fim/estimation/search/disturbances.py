@@ -15,6 +15,7 @@ from casadi_fim.estimation.search.routes import ROUGH_ACCURACY, Search
 from casadi_fim.numerics.arrays import Array, nonzero_sizes
 
 _LEAST_RELATIVE_NOISE = 1e-7
+_GOOD_FIT = 0.1  # The share of the variation that it leaves.
 # A first sample that the initial state can match would drive its noise to zero, and the likelihood to infinity.
 _LEAST_DEVIATION = 1e-3  # Of the first guess.
 _LEAST_DISTURBANCE = 1e-5  # Likewise. At zero it would have no slope by which to return.
@@ -32,24 +33,26 @@ def with_first_noise(problem: Problem, method: str, log: Log) -> tuple[Problem, 
         )
     except IntegrationError:
         point = Search(white, start, log).run("auto").point
-    deviations, disturbances = _sizes(point)
-    sensors = 1 if problem.noise == "pooled" else len(deviations)
-    noise = np.r_[
-        deviations if sensors > 1 else np.sqrt(np.mean(deviations**2)), disturbances[list(problem.disturbances)]
-    ]
-    shown = problem.shown
-    least = noise * np.where(np.arange(len(noise)) < sensors, _LEAST_DEVIATION, _LEAST_DISTURBANCE)
-    single = Shooting(
-        replace(problem, guess=np.r_[problem.guess[:shown], noise], low=np.r_[problem.low[:shown], least])
+    problem = with_noise_of(point, problem)
+    single = Shooting(problem)
+    fitted = single.unknowns(
+        np.r_[point.parameters[: problem.shown], problem.guess[problem.shown :]], point.initial_states()
     )
-    fitted = single.unknowns(np.r_[point.parameters[:shown], noise], point.initial_states())
-    if point.misfit / point.variation < 0.1:
-        return single.problem, fitted
+    if point.misfit < _GOOD_FIT * point.variation:
+        return problem, fitted
     # Strong disturbances can make that fit worse than the guess.
-    trials = [single.attempt(unknowns, ROUGH_ACCURACY) for unknowns in (fitted, single.unknowns(single.problem.guess))]
-    return single.problem, min(filter(None, trials), key=lambda trial: trial.objective).unknowns if any(
-        trials
-    ) else fitted
+    trials = [single.attempt(unknowns, ROUGH_ACCURACY) for unknowns in (fitted, single.unknowns(problem.guess))]
+    return problem, min(filter(None, trials), key=lambda trial: trial.objective).unknowns if any(trials) else fitted
+
+
+def with_noise_of(white: Point, problem: Problem) -> Problem:
+    """With a guess and a floor for each hidden parameter, from the residuals of a point under white noise."""
+    deviations, disturbances = _sizes(white)
+    if problem.noise == "pooled":
+        deviations = np.sqrt(np.mean(deviations**2, keepdims=True))
+    disturbances, shown = disturbances[list(problem.disturbances)], problem.shown
+    low = np.r_[problem.low[:shown], _LEAST_DEVIATION * deviations, _LEAST_DISTURBANCE * disturbances]
+    return replace(problem, guess=np.r_[problem.guess[:shown], deviations, disturbances], low=low)
 
 
 def _sizes(point: Point) -> tuple[Array, Array]:
