@@ -15,6 +15,7 @@ SIGNIFICANT = 3.1  # Standard deviations: one false alarm in a thousand.
 _WORTH_A_SEARCH = 4.5
 _MOST_LAGS = 5
 _FEWEST_TO_JUDGE = 30
+_CLEARLY_LOWER = 0.1  # In the objective, which is twice the negative log-likelihood.
 
 
 def chi_square_deviations(squares: float, freedom: float) -> float:
@@ -57,8 +58,13 @@ def is_convincing(descent: Descent, found_twice: bool = False) -> bool:
     idle, vague = _undetermined(point)
     values, guess = np.abs(point.parameters), np.abs(problem.guess)
     # A parameter that has run far from its guess and is now undetermined has most likely strayed onto a plateau.
-    if (vague & (values > 100 * guess) & (guess > 0)).any():
+    strayed = vague & (values > 100 * guess) & (guess > 0)
+    if not all(_plateau_is_lowest(point, index) for index in np.flatnonzero(strayed)):
         return False
+    # Where bounds span decades, as in most biological networks, the data usually fix only some combinations.
+    vague &= ~problem.logarithmic
+    if all(_plateau_is_lowest(point, index) for index in np.flatnonzero(idle & ~strayed)):
+        idle[:] = False
     if noise_fits and not idle.any():
         return True
     if problem.is_filtered and not idle.any() and not problem.noise_is_known:
@@ -73,6 +79,28 @@ def is_convincing(descent: Descent, found_twice: bool = False) -> bool:
     # Residuals that pass for noise say the more, the more of them there are.
     allowed = 0.5 if problem.redundancy >= _FEWEST_TO_JUDGE else 0.03
     return is_exact(point) or (unexplained < allowed and correlation(point.weighted_residuals()) < SIGNIFICANT)
+
+
+def _plateau_is_lowest(point: Point, index: int) -> bool:
+    """Whether no other value of this parameter, between its bounds, leads down from the plateau that it is on.
+
+    The data may well say no more than "very fast" or "negligible". Each side is followed, by decades, until
+    the objective climbs.
+    """
+    problem = point.shooting.problem
+    if not problem.logarithmic[index]:
+        return False
+    for bound in (problem.low[index], problem.high[index]):
+        now = point.parameters[index]
+        for value in np.geomspace(now, bound, 2 + int(abs(np.log10(bound / now))))[1:]:
+            unknowns = point.unknowns.copy()
+            unknowns[index] = value
+            trial = point.shooting.attempt(unknowns, point.accuracy)
+            if trial is None or trial.objective > point.objective + SIGNIFICANT**2:
+                break
+            if trial.objective < point.objective - _CLEARLY_LOWER:
+                return False
+    return True
 
 
 def _filter_explains(point: Point) -> bool:

@@ -45,7 +45,12 @@ def search(problem: Problem, method: str, log: Log, tolerance: float, start: Arr
     if method in ("newton", "gradient"):
         log.stage = method
         return descend_by_line_search(single.evaluate(start, TIGHT_TOLERANCE), log, tolerance)
-    return refine(Search(single, start, log).run(method), log, tolerance)
+    rough = Search(single, start, log).run(method)
+    try:
+        return refine(rough, log, tolerance)
+    except IntegrationError:  # The motion is so sensitive that only the rough integration's error kept it finite.
+        log.best = None
+        return refine(Search(single, start, log, TIGHT_TOLERANCE).run(method), log, tolerance)
 
 
 def refine(rough: Descent, log: Log, tolerance: float) -> Descent:
@@ -79,8 +84,8 @@ def is_better(candidate: Descent, best: Descent) -> bool:
 class Search:
     """Tries ever more laborious routes to a minimum, until one is convincing."""
 
-    def __init__(self, single: Shooting, start: Array, log: Log) -> None:
-        self._single, self._log, self._start = single, log, start
+    def __init__(self, single: Shooting, start: Array, log: Log, accuracy: float = ROUGH_ACCURACY) -> None:
+        self._single, self._log, self._start, self._accuracy = single, log, start, accuracy
         self._best: Descent | None = None
         self._other_starts: list[Array] = []
         self._failure = ""
@@ -110,7 +115,7 @@ class Search:
             yield from self._in_segments(self._start)
         if self._best is None:
             try:
-                point = self._single.evaluate(self._start, ROUGH_ACCURACY)
+                point = self._single.evaluate(self._start, self._accuracy)
             except IntegrationError as error:
                 self._failure = str(error)
             else:
@@ -125,18 +130,18 @@ class Search:
 
     def _along_the_data(self) -> Iterator[Descent]:
         yield from self._in_segments(self._start)
-        if (point := grow_horizon(self._single, self._start, self._log, ROUGH_ACCURACY)) is not None:
+        if (point := grow_horizon(self._single, self._start, self._log, self._accuracy)) is not None:
             yield self._descend(point, "growing horizon")
 
     def _from_other_starts(self) -> Iterator[Descent]:
         for stage, find in (("rescaled guess", rescaled_starts), ("scattered guess", scattered_starts)):
-            for point in find(self._single, self._start, ROUGH_ACCURACY):
+            for point in find(self._single, self._start, self._accuracy):
                 self._other_starts.append(point.unknowns)
                 yield self._descend(point, stage)
 
     def _in_segments(self, start: Array) -> list[Descent]:
         to_beat = np.inf if self._best is None else self._best.point.objective + 0.01 * self._best.point.squares
-        return shoot_in_segments(self._single, start, self._log, ROUGH_ACCURACY, to_beat)
+        return shoot_in_segments(self._single, start, self._log, self._accuracy, to_beat)
 
     def _descend(self, point: Point, stage: str) -> Descent:
         self._log.stage = stage

@@ -1,9 +1,12 @@
 """Levenberg-Marquardt in a trust region on the parameters' relative changes."""
 
+import math
+
 import numpy as np
 
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.search.acceleration import Acceleration
+from casadi_fim.estimation.search.curvature import Curvature
 from casadi_fim.estimation.search.descent import (
     Descent,
     Log,
@@ -41,7 +44,7 @@ def descend(point: Point, log: Log, tolerance: float, most_iterations: int | Non
     """Ends when the Gauss-Newton step is under `tolerance` standard errors, or is lost in the integration's error."""
     problem, count = point.shooting.problem, point.shooting.count
     radius, held_back, promised_before = _FIRST_RADIUS, np.zeros(count), np.inf
-    acceleration, least_promise, strikes = Acceleration(), np.inf, 0
+    acceleration, curvature, least_promise, strikes = Acceleration(), Curvature(count), np.inf, 0
     log.begin(point)
     iterations = log.remaining if most_iterations is None else min(log.remaining, most_iterations)
     for iteration in range(iterations + 1):
@@ -61,7 +64,7 @@ def descend(point: Point, log: Log, tolerance: float, most_iterations: int | Non
             full_step = model.step(0.0, lowest, highest)
             acceleration.forget()
         acceleration.remember(point, full_step)
-        if _SLOW * promised_before < promised < _NEAR * point.squares:
+        if _SLOW * promised_before < promised < _NEAR * point.squares and not curvature.is_needed:
             shortcut = _shortcut(model, acceleration.step(), radius, lowest, highest)
             if shortcut is not None:
                 point, promised_before = shortcut, promised
@@ -72,11 +75,15 @@ def descend(point: Point, log: Log, tolerance: float, most_iterations: int | Non
 
         rejected = False
         while True:
-            step = _step_within(model, radius, full_step, lowest, highest)
-            expected = model.decrease(step)
+            curved = curvature.added_to(model)
+            longest = full_step if curved is model else curved.step(0.0, lowest, highest)
+            step = _step_within(curved, radius, longest, lowest, highest)
+            expected = curved.decrease(step)
             if radius < _SMALLEST_RADIUS or (rejected and expected < blur):
                 return stalled(point, promised)
             trial = point.shooting.attempt(moved(point, step), point.accuracy)
+            if trial is not None:
+                curvature.learn(model, step, trial, blur)
             # With `blur` added, steps too small to judge pass, which carries a parameter across a plateau.
             agreement = (
                 -1.0 if trial is None else (point.objective - trial.objective + blur) / (max(expected, 0) + blur)
@@ -143,7 +150,7 @@ def _step_within(model: Linearisation, radius: float, full_step: Array, lowest: 
     if _length(model, full_step) <= 1.2 * radius:
         return full_step
     # The length falls as the damping rises, never faster than in proportion, and is under the radius at `enough`.
-    damping = enough = float(np.linalg.norm(model.point.gradient * model.sizes)) / radius
+    damping = enough = math.hypot(*model.point.gradient * model.sizes) / radius
     too_little, best = 0.0, np.zeros_like(full_step)
     for attempt in range(30):
         step = model.step(damping, lowest, highest)

@@ -51,3 +51,10 @@ def test_boehm_is_fitted_from_a_tenth_of_a_decade_off(shared_data, monkeypatch):
     guess = np.clip(problem.parameters * 10 ** np.resize([0.1, -0.1], 9), *problem.bounds)
     fit = cf.estimate(problem.model, guess, problem.recordings, problem.bounds)
     assert fit.converged and fit.log_likelihood == pytest.approx(-138.222, abs=5e-4)
+
+
+def test_crauste_is_fitted_though_rough_integration_misleads(shared_data, monkeypatch):
+    monkeypatch.undo()
+    problem = cf.read_petab(shared_data / "petab-benchmarks/Crauste_CellSystems2017/Crauste_CellSystems2017.yaml")
+    fit = cf.estimate(problem.model, np.clip(problem.parameters, *problem.bounds), problem.recordings, problem.bounds)
+    assert fit.log_likelihood == pytest.approx(-190.9652, abs=2e-3)
