@@ -40,8 +40,10 @@ def hides(function: ca.Function, operations: frozenset[int] = graph.JUMPS) -> li
 
 
 def _holds(function: ca.Function, operations: frozenset[int]) -> bool:
+    """Beyond one for each assertion, whose condition decides nothing."""
     graphs = [f for f in (function, *function.find_functions()) if f.class_name() in _GRAPHS]
-    return any(graph.operations(f) & operations for f in graphs)
+    found = [f.instruction_id(k) for f in graphs for k in range(f.n_instructions())]
+    return sum(operation in operations for operation in found) > found.count(ca.OP_ASSERTION)
 
 
 def _inlinable(function: ca.Function) -> ca.Function:
