@@ -1,4 +1,4 @@
-"""Measure the estimator: python scripts/benchmark_estimation.py [speed] [trials] [growth] [guesses] [coverage]
+"""Measure the estimator: python scripts/benchmark_estimation.py [speed] [trials] [growth] [guesses]
 
 All data are simulated. Times are the best of a few runs with the compiled code cached: processor time for fits,
 which run on one core, and wall time for Monte Carlo trials.
@@ -19,7 +19,6 @@ import casadi as ca
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
-from scipy.signal import lfilter
 
 import casadi_fim as cf
 from casadi_fim.examples import CartPendulum
@@ -83,13 +82,10 @@ def predator_prey() -> Case:
 CASES = (cart, oscillator, heater, robertson, predator_prey, reaction)
 
 
-def record(case: Case, seed: int = 0, memory: float = 0.0) -> cf.Recording:
-    """`memory` is the noise's lag-1 autocorrelation."""
+def record(case: Case, seed: int = 0) -> cf.Recording:
     model, truth, experiment, size = case
     clean = cf.simulate(model, truth, experiment).output(experiment.sample_times)
-    white = np.random.default_rng(seed).normal(size=clean.shape)
-    white[1:] *= np.sqrt(1 - memory**2)
-    return cf.Recording(experiment, clean + size * lfilter([1], [1, -memory], white, axis=0))
+    return cf.Recording(experiment, clean + size * np.random.default_rng(seed).normal(size=clean.shape))
 
 
 def timed(repeats: int, function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
@@ -229,29 +225,8 @@ def guesses(count: int = 20) -> None:
     print(format_table(["best fit found", "single_shooting", "auto"], rows))
 
 
-def coverage(count: int = 1000) -> None:
-    rows = []
-    for make, memory in (
-        (reaction, 0.0),
-        (robertson, 0.0),
-        (oscillator, 0.0),
-        (oscillator, 0.9),
-        (heater, 0.9),
-        (predator_prey, 0.8),
-    ):
-        model, truth, experiment, _ = case = make()
-        fits = [
-            cf.estimate(model, truth, record(case, seed, memory), method="single_shooting") for seed in range(count)
-        ]
-        ends = [np.array([fit.confidence_intervals(robust=robust) for fit in fits]) for robust in (False, True)]
-        shares = [f"{((end[..., 0] <= truth) & (truth <= end[..., 1])).mean():.1%}" for end in ends]
-        warned = np.mean([any("correlated" in warning for warning in fit.warnings) for fit in fits])
-        rows.append([make.__name__, len(experiment.sample_times), memory, *shares, f"{warned:.1%}"])
-    print(format_table(["95% intervals", "samples", "autocorrelation", "plain", "robust", "warned"], rows))
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, trials, growth, guesses, coverage)}
+    parts = {part.__name__: part for part in (speed, trials, growth, guesses)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")
     names = parser.parse_args().parts or list(parts)

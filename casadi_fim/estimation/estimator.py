@@ -77,6 +77,10 @@ def estimate(
     )
     if problem.unknowns == problem.hidden:
         raise FimError("Every parameter is fixed, so there is nothing to fit. Free one, or use validate.")
+    if (stuck := problem.deviations & problem.free & (problem.guess == 0)).any():
+        raise FimError(
+            f"The guess of {problem.names[stuck.argmax()]} is 0, where a noise has no slope. Guess its size."
+        )
     if callback is not None and not callable(callback):
         raise FimError(f"callback must be a function of one step, but is {type(callback).__name__}.")
     seeds, others = seed_sequence(seed), whole_number(starts, "starts", limit=STARTS) - 1

@@ -55,6 +55,14 @@ def test_a_noise_that_the_data_do_not_show_ends_at_zero():
     alone = cf.estimate(decay(cf.Noise(proportional=share), share), [5, 1, 0.1], run(values))
     assert fit.converged and abs(fit["size"]) < 1e-5 and len(fit.history) < 40
     assert fit.log_likelihood == pytest.approx(alone.log_likelihood, abs=1e-6)
+    with pytest.raises(cf.FimError, match="guess of size is 0"):
+        cf.estimate(fit.model, [5, 1, 0, 0.1], run(values))
+
+
+def test_a_drift_that_the_data_do_not_show_keeps_a_positive_time():
+    model = decay(cf.Noise(0.1, drift=size, drift_time=share), size, share)
+    fit = cf.estimate(model, [5, 1, 0.1, 1], run(CLEAN + 0.05 * (-1.0) ** np.arange(len(TIMES))))
+    assert fit["share"] > 0 and 0 <= fit["size"] < 1e-3
 
 
 def test_a_noise_on_a_logarithmic_scale_can_cross_zero():

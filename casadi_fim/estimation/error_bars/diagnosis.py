@@ -54,7 +54,7 @@ def _about_parameters(uncertainty: Uncertainty) -> Iterator[str]:
         if len(sharing := np.array(problem.model.output_names)[group & problem.seen.any(axis=0)]) > 1:
             yield (
                 f"Of {_listed(sharing, 'and')}, not all have more values than the fit has unknowns, so they share one "
-                "variance, relative to each one's spread. Give the model their noise."
+                "variance, relative to each one's size. Give the model their noise."
             )
 
 
@@ -108,8 +108,8 @@ def _about_causes(causes: Sequence[tuple[str, str]], is_filtered: bool) -> str:
     remedies = ["give the model Noise(drift=, drift_time=)"] * bool(names["drift"])
     remedies += ['pass noise="process"'] * bool(names["state"] or names["input"])
     return (
-        f"The residuals look like {', or like '.join(seen)}. An error in the model can look the same. The fit absorbs part of "
-        f"that, and the robust errors allow for it. For a better estimate, {_listed(remedies, 'or')}."
+        f"The residuals look like {', or like '.join(seen)}. An error in the model can look the same. The fit absorbs "
+        f"part of that, and the robust errors allow for it. For a better estimate, {_listed(remedies, 'or')}."
     )
 
 

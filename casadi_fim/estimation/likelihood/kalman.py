@@ -8,6 +8,7 @@ from casadi_fim.dynamics.model import derived
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.dynamics.sensitivity import extend
 from casadi_fim.dynamics.setup import Setup
+from casadi_fim.errors import IntegrationError
 from casadi_fim.estimation.likelihood.filter_equations import FilterEquations
 from casadi_fim.estimation.likelihood.forecast import Forecast, Response, matrices
 from casadi_fim.estimation.likelihood.observations import Observations, Weights
@@ -48,6 +49,8 @@ class KalmanFilter:
         c, n, (i, j) = setup.constants(parameters), len(setup.model.state_names), equations.pairs
         given = setup.start(c, extended.order, len(parameters)) if state is None else (state,)
         start = self._widened(extended.pack(*given) + extended.unit_start)
+        if equations.means > n and not (self._noise.drift_time(0, start[:n], self._inputs[0], c).full() > 0).all():
+            raise IntegrationError("A Noise's drift_time is not positive at these parameters.")
         start[equations.means + np.flatnonzero((i == j) & (i >= n))] = 1.0
         if self._integrator is None:
             self._units = nonzero_sizes(np.r_[1.0, parameters, start[:n]][: 1 + equations.unknowns])

@@ -157,9 +157,12 @@ class Problem:
 
     @functools.cached_property
     def variances(self) -> Array:
-        """Each output's own variation, against which its unit does not matter."""
-        squares = np.maximum(centred(self.values, self.seen) ** 2, 1e-6 * self.values**2).sum(axis=0)
-        return nonzero_sizes(squares / np.maximum(self.seen.sum(axis=0), 1))
+        """Each output's own variation, against which its unit does not matter; with few values, its square."""
+        counts = self.seen.sum(axis=0)
+        least = np.where(counts > self.unknowns, 1e-6, 1.0) * self.values**2
+        return nonzero_sizes(
+            np.maximum(centred(self.values, self.seen) ** 2, least).sum(axis=0) / np.maximum(counts, 1)
+        )
 
     def as_if_white(self) -> "Problem":
         """With white noise of unknown size in place of the model's, whose parameters are held."""

@@ -177,7 +177,7 @@ def moved(point: Point, step: Array) -> Array:
     """The unknowns after a step. A parameter that reaches its bound lands on it exactly.
 
     A logarithmic one moves by the factor exp(step / value), so that a valley of constant ratios is straight.
-    A deviation keeps its sign.
+    A deviation keeps its sign, and stops short of zero, where it would have no slope by which to return.
     """
     problem, unknowns, now = point.shooting.problem, point.unknowns + step, point.parameters
     change, parameters, (lowest, highest) = step[: len(now)], unknowns[: len(now)], room(point)
@@ -186,4 +186,5 @@ def moved(point: Point, step: Array) -> Array:
     np.copysign(parameters, now, out=parameters, where=problem.deviations)
     np.copyto(parameters, problem.low, where=(change <= lowest) | (parameters < problem.low))
     np.copyto(parameters, problem.high, where=(change >= highest) | (parameters > problem.high))
+    np.copyto(parameters, 1e-3 * now, where=problem.deviations & (parameters == 0))
     return unknowns
