@@ -10,9 +10,10 @@ import numpy as np
 
 import casadi_fim as cf
 
-given = [argument for argument in sys.argv[1:] if argument.endswith((".yaml", ".yml"))]
-problem = cf.read_petab(given[0] if given else Path(__file__).parent / "absorption" / "problem.yaml")
-fit = cf.estimate(problem.model, problem.parameters, problem.recordings, problem.bounds, prior=problem.prior)
+problem = cf.read_petab(sys.argv[1] if sys.argv[1:] else Path(__file__).parent / "absorption" / "problem.yaml")
+low, high = problem.bounds
+guess = np.clip(problem.parameters, low, high)
+fit = cf.estimate(problem.model, guess, problem.recordings, problem.bounds, prior=problem.prior)
 print(fit, end="\n\n")
 
 first = problem.recordings[0].experiment
@@ -23,8 +24,9 @@ repeat = cf.Experiment(
     duration=first.duration,
     sample_times=cf.Free(times, 0, first.duration, spacing=first.duration / 200),
 )
-# The new samples add to what the data have told. A parameter that they leave open is at least known to within a decade.
-known = fit.information.matrix + np.diag(1 / (np.log(10) * fit.parameters) ** 2)
+# The new samples add to what the data have told. What the data leave open is taken as known to a decade, or its bounds.
+spread = np.where(low > 0, np.log(10) * fit.parameters, high - low)
+known = fit.information.matrix + np.diag(spread**-2)
 best = cf.design(problem.model, fit.parameters, repeat, criterion="D", prior=known)
 print(best)
 print(f"Sample the condition {problem.conditions[0]} at", np.round(best.experiment.sample_times, 2))
