@@ -32,19 +32,20 @@ class Curvature:
         if point.shooting.size > point.shooting.count or trial.squares > _WILD * point.squares:
             return
         move, before, after = step / _units(point), _rows(point), _rows(trial)
-        gain, foretold, bend = point.objective - trial.objective, model.decrease(step), move @ self._matrix @ move
+        gain, foretold = point.objective - trial.objective, model.decrease(step)
+        bend = float(move @ self._matrix @ move)
         change = after[:, -1] @ after[:, :-1] - before[:, -1] @ before[:, :-1]
         if abs(gain) + foretold < 10 * blur:  # The slopes still show what the objective no longer does.
-            gain = -(2 * before[:, -1] @ before[:, :-1] + change) @ move
+            gain = -float((2 * before[:, -1] @ before[:, :-1] + change) @ move)
         wanted = after[:, -1] @ (after[:, :-1] - before[:, :-1])
         missed = foretold - gain
-        explained = abs(missed - move @ wanted) < 0.5 * abs(missed)
+        explained = abs(missed - float(move @ wanted)) < 0.5 * abs(missed)
         self.is_needed = (explained and abs(missed) > _GOOD_ENOUGH * foretold) or (
             self.is_needed and abs(missed - bend) <= max(abs(missed), _GOOD_ENOUGH * abs(gain))
         )
         if (along := change @ move) > 0:
             if bend:
-                self._matrix *= min(1.0, abs(move @ wanted / bend))
+                self._matrix *= min(1.0, abs(float(move @ wanted) / bend))
             error, weight = wanted - self._matrix @ move, change / along
             self._matrix += (
                 np.outer(error, weight) + np.outer(weight, error) - (error @ move) * np.outer(weight, weight)

@@ -59,11 +59,11 @@ def is_convincing(descent: Descent, found_twice: bool = False) -> bool:
     values, guess = np.abs(point.parameters), np.abs(problem.guess)
     # A parameter that has run far from its guess and is now undetermined has most likely strayed onto a plateau.
     strayed = vague & (values > 100 * guess) & (guess > 0)
-    if not all(_plateau_is_lowest(point, index) for index in np.flatnonzero(strayed)):
+    if not all(_plateau_is_lowest(point, index) for index in np.flatnonzero(strayed).tolist()):
         return False
     # Where bounds span decades, as in most biological networks, the data usually fix only some combinations.
     vague &= ~problem.logarithmic
-    if all(_plateau_is_lowest(point, index) for index in np.flatnonzero(idle & ~strayed)):
+    if all(_plateau_is_lowest(point, index) for index in np.flatnonzero(idle & ~strayed).tolist()):
         idle[:] = False
     if noise_fits and not idle.any():
         return True

@@ -12,7 +12,7 @@ from casadi_fim.errors import FimError
 from casadi_fim.estimation.recording import Recording
 from casadi_fim.files.petab.conditions import Conditions
 from casadi_fim.files.petab.measurements import MEASUREMENT_COLUMNS, Group, Run, grouped
-from casadi_fim.files.petab.observables import OBSERVABLE_COLUMNS, Observable
+from casadi_fim.files.petab.observables import OBSERVABLE_COLUMNS, Observable, Overrides
 from casadi_fim.files.petab.parameters import PARAMETER_COLUMNS, read_parameter
 from casadi_fim.files.petab.problem_file import ProblemFiles
 from casadi_fim.files.petab.tables import Row, by_id, read_rows
@@ -106,7 +106,9 @@ class Assembly:
         )
         return Recording(experiment, values, deviations=deviations)
 
-    def _settings(self, condition: str, before: str = "", overrides: dict | None = None) -> dict[str, float]:
+    def _settings(
+        self, condition: str, before: str = "", overrides: dict[str, Overrides] | None = None
+    ) -> dict[str, float]:
         settings = self._conditions.settings(condition, before)
         for id, filling in (self._usual | (overrides or {})).items():
             for choice, option in zip(self._choices[id], filling, strict=True):

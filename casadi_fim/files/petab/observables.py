@@ -34,6 +34,7 @@ class Observable:
             self._output = network.text(texts[0], {**known, **self.placeholders})
             deviation = network.text(texts[1], {self.id: self._output, **known, **self.placeholders})
         self._deviation = deviation * (math.log(10) if transformation == "log10" else 1)  # Of ln y, if logarithmic.
+        self._numeric: dict[Overrides, float | None] = {}
 
     def overrides(self, measurement: Row) -> Overrides:
         found: Overrides = ()
@@ -51,9 +52,11 @@ class Observable:
 
     def numeric_deviation(self, overrides: Overrides) -> float | None:
         """None if the deviation depends on the model or on what is estimated."""
-        values = [self._known[value] if isinstance(value, str) else ca.SX(value) for value in overrides]
-        deviation = self._filled(self._deviation, values)
-        return float(deviation) if deviation.is_constant() else None
+        if overrides not in self._numeric:  # Thousands of rows may share their overrides.
+            values = [self._known[value] if isinstance(value, str) else ca.SX(value) for value in overrides]
+            deviation = self._filled(self._deviation, values)
+            self._numeric[overrides] = float(deviation) if deviation.is_constant() else None
+        return self._numeric[overrides]
 
     def choices(self, used: Sequence[Overrides]) -> list[Choice]:
         options = zip(self.placeholders, zip(*used, strict=True), strict=True)
