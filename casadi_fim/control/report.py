@@ -103,10 +103,11 @@ def unmet_constraints(iterate: Iterate, standing: Standing, verdict: str) -> str
     breaches, sentences = standing.breaches[1:], []
     for k in np.argsort(-breaches)[: (breaches > max(1.0, 0.02 * standing.breach)).sum()]:
         report = reports[k]
+        reached = next(filter(f"{report.bound:g}".__ne__, (f"{report.reached:.{digits}g}" for digits in (4, 7, 17))))
         place = f" in experiment {report.experiment + 1}" * (
             len(iterate.motions) > 1 and k < len(iterate.motions) * standing.groups.each
         )
         sentences.append(
-            f"The constraint {report}{place} {verdict}: the closest that the search came is {report.reached:.6g}."
+            f"The constraint {report}{place} {verdict}: the closest that the search came is {reached}."
         )
     return " ".join(sentences)

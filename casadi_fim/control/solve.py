@@ -14,7 +14,7 @@ from casadi_fim.control.descent.conclusion import SAME_COST, Candidate, descend,
 from casadi_fim.control.descent.exchange import exchanged
 from casadi_fim.control.descent.first_motion import first_motion
 from casadi_fim.control.descent.history import History, Step, Stop
-from casadi_fim.control.descent.loop import FIRST_PASS_TOLERANCE
+from casadi_fim.control.descent.loop import first_pass_tolerance
 from casadi_fim.control.descent.starts import followed, inside, random_plan, redrawn, shaken
 from casadi_fim.control.descent.stopping import DEFAULT_TOLERANCE
 from casadi_fim.control.direction.newton import Newton
@@ -23,7 +23,7 @@ from casadi_fim.control.direction.quasi_newton import QuasiNewton
 from casadi_fim.control.direction.rows import Groups
 from casadi_fim.control.direction.rule import Rule
 from casadi_fim.control.direction.scales import first_input_sizes
-from casadi_fim.control.direction.standing import Standing
+from casadi_fim.control.direction.standing import PATH_TOLERANCE, Standing
 from casadi_fim.control.problem.problem import Problem, require_a_price
 from casadi_fim.control.problem.run import Plan
 from casadi_fim.control.projection.forward import Projector
@@ -38,7 +38,8 @@ from casadi_fim.numerics.sizes import STARTS
 METHODS = ("auto", "lbfgs", "gradient")
 _RANDOM_TRIES, _MOST_EXCHANGES = 5, 12
 _NUDGE = 0.02  # Of the unknowns' sizes: enough to leave a saddle, and too little to leave a basin.
-_SHAKES = (0.3, 1.0, 3.0)  # Likewise, for further attempts at limits that seem out of reach.
+# Further attempts at limits that seem out of reach: a shake, likewise, and whether path limits may give way at first.
+_ATTEMPTS = ((_NUDGE, True), (0.3, False), (1.0, True), (3.0, False))
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,7 @@ def solve(problem: Problem, options: Options) -> Outcome:
     given = first_motion(problem, options.state_guess, project)
     sizes = [first_input_sizes(problem, motions[0]) for motions in given.motions]
     initial = judged(given, sizes, 0.0)
+    _require_a_possible_start(initial)
     search = _Search(problem, settings, project, own)
     start = search.informative(redrawn(given, sizes, project, settings.rule().most_growth), initial)
     require_a_price(problem)
@@ -130,7 +132,7 @@ class _Search:
             found = (
                 self._resampled(found, sizes)
                 if attempt != 1
-                else shaken(start, sizes, self._project, self._generator) or found
+                else self._shaken(start, sizes) or found
             )
             if found is not start and not _why_infinite(found):
                 if not any(run.free_times or run.choices.movable.any() for run in problem.runs):
@@ -146,13 +148,13 @@ class _Search:
             # At a symmetric start no gradient may point to the limits, and like experiments would stay alike.
             violation = Standing(start, Groups(self._problem)).violations.max()
             if (nudge := _NUDGE * max(min(violation, 1.0), _has_twins(start))) > 1e-3 * _NUDGE:
-                start = shaken(start, sizes, self._project, self._generator, nudge) or start
+                start = self._shaken(start, sizes, nudge) or start
             best = self._descend(self._resampled(start, sizes), sizes)
-            for amplitude in _SHAKES:
+            for amplitude, is_lenient in _ATTEMPTS[not self._problem.path_limits :]:
                 if best.stop.is_stuck and not history.is_over:
-                    best = self._better(best, shaken(start, sizes, self._project, self._generator, amplitude))
+                    best = self._better(best, self._shaken(start, sizes, amplitude), is_lenient)
             if best.stop.is_final and best.standing.is_met and (best.is_at_saddle or _never_moved(best)):
-                best = self._better(best, shaken(best.iterate, best.input_sizes, self._project, self._generator, 0.1))
+                best = self._better(best, self._shaken(best.iterate, best.input_sizes, 0.1))
             for _ in range(_MOST_EXCHANGES * any(run.free_times for run in self._problem.runs)):
                 before = best
                 for plans in exchanged(best.iterate, self._generator)[:3] if best.stop.is_final else []:
@@ -162,12 +164,15 @@ class _Search:
                     break
         return replace(best, history=tuple(history.steps))
 
-    def _descend(self, start: Iterate, sizes: list[Array]) -> Candidate:
-        return descend(start, sizes, self._settings.rule(), self._project, self._history, self._settings.tolerance)
+    def _shaken(self, iterate: Iterate, sizes: list[Array], amplitude: float | None = None) -> Iterate | None:
+        return shaken(iterate, sizes, self._project, self._generator, self._settings.rule().most_growth, amplitude)
 
-    def _better(self, best: Candidate, start: Iterate | None) -> Candidate:
+    def _descend(self, start: Iterate, sizes: list[Array], is_lenient: bool = False) -> Candidate:
+        return descend(start, sizes, self._settings.rule(), self._project, self._history, self._settings.tolerance, is_lenient)
+
+    def _better(self, best: Candidate, start: Iterate | None, is_lenient: bool = False) -> Candidate:
         with contextlib.suppress(IntegrationError):
-            if start is not None and (other := self._descend(start, best.input_sizes)).beats(best):
+            if start is not None and (other := self._descend(start, best.input_sizes, is_lenient)).beats(best):
                 return other
         return best
 
@@ -183,6 +188,21 @@ class _Search:
             found = followed(near, plans, sizes, self._project, self._settings.rule().most_growth)
             return found if np.isfinite(found.criterion.smooth) else None
         return None
+
+
+def _require_a_possible_start(initial: Candidate) -> None:
+    """No plan can mend a limit on the states that a given initial state breaks."""
+    groups, names = initial.standing.groups, initial.iterate.problem.path_limits.items
+    for index, motions in enumerate(initial.iterate.motions * (not initial.standing.is_met)):
+        if motions[0].run.choices.movable.any() or not groups.paths:
+            continue
+        quantities = np.array([motion.values.path[0] for motion in motions])
+        excess, allowed = groups.path_excess(quantities), PATH_TOLERANCE * initial.standing.sizes[groups.of_run(index)]
+        for scenario, k in np.argwhere((excess > allowed[: groups.paths]) & ~motions[0].run.equations.path_feels_input):
+            raise FimError(
+                f"The constraint {names[k]} cannot be met: it is {quantities[scenario, k]:.6g} at the start, whatever "
+                "the input. Change the initial state, or relax the constraint."
+            )
 
 
 def _has_twins(start: Iterate) -> bool:
@@ -215,15 +235,15 @@ def _solve_random(
     found: list[tuple[Plan, Array]],
     generator: np.random.Generator,
 ) -> Candidate | None:
-    sizes = [own for _, own in found]
+    sizes, tolerance = [own for _, own in found], first_pass_tolerance(problem)
     for _ in range(_RANDOM_TRIES):
         with contextlib.suppress(FimError):
             project, motions = Projector(problem), []
             for index, (run, first, (best, own)) in enumerate(zip(problem.runs, plans, found, strict=True)):
                 mesh = replace(first.mesh, checkpoints=np.empty(0))
                 coarse = Plan(mesh, best.input.at(mesh.basis.centres), best.numbers, best.times)
-                motions.append(project(index, random_plan(problem, run, coarse, own, generator), FIRST_PASS_TOLERANCE))
-            if np.isfinite((start := Iterate(problem, motions, FIRST_PASS_TOLERANCE, Smoothing())).criterion.smooth):
+                motions.append(project(index, random_plan(problem, run, coarse, own, generator), tolerance))
+            if np.isfinite((start := Iterate(problem, motions, tolerance, Smoothing())).criterion.smooth):
                 return _Search(problem, settings, project, generator).run(start, sizes)
     return None
 

@@ -54,7 +54,7 @@ def test_a_gain_that_cannot_be_computed_does_not_lose_the_result(path):
         raise IntegrationError("Nothing stabilises it.")
 
     with pytest.warns(cf.FimWarning, match="without a feedback gain. Nothing stabilises it"):
-        cf.save(dataclasses.replace(smooth_solution(), gain=Gain(fail, 3)), path)
+        cf.save(dataclasses.replace(smooth_solution(), gains=(Gain(fail, 3),)), path)
     loaded = cf.load(path)
     assert_alike(loaded.experiment, smooth_solution().experiment)
     with pytest.raises(cf.FimError, match="No feedback gain"):

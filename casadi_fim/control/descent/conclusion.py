@@ -13,7 +13,7 @@ from casadi_fim.control.direction.compass import Compass
 from casadi_fim.control.direction.rows import Groups
 from casadi_fim.control.direction.rule import Rule
 from casadi_fim.control.direction.scales import unknown_sizes
-from casadi_fim.control.direction.standing import AIM, Standing
+from casadi_fim.control.direction.standing import Standing
 from casadi_fim.control.problem.box import Box
 from casadi_fim.control.problem.run import Plan
 from casadi_fim.control.projection.forward import Projector
@@ -60,10 +60,10 @@ def judged(iterate: Iterate, input_sizes: list[Array], unit: float, least_sizes:
 
 
 def descend(
-    start: Iterate, sizes: list[Array], rule: Rule, project: Projector, history: History, tolerance: float
+    start: Iterate, sizes: list[Array], rule: Rule, project: Projector, history: History, tolerance: float, is_lenient: bool
 ) -> Candidate:
     """Whatever ends the descent, this is its best iterate within the limits, if it had one. Raises IntegrationError."""
-    descent = Descent(start, sizes, rule, project, history, tolerance)
+    descent = Descent(start, sizes, rule, project, history, tolerance, is_lenient)
     try:
         stop = descent.run()
     except CutShortError as reason:
@@ -119,7 +119,7 @@ def _restored(descent: Descent, project: Projector) -> Compass | None:
                 break
             compass.stepped(heading, step.size, step.ratio)
             compass.move_to(step.local, step.standing)
-            if compass.standing.breach <= 3 * AIM:
+            if compass.standing.breach <= 0.5:
                 return compass
     return None
 
@@ -136,7 +136,7 @@ def _on_bounds(found: Candidate, project: Projector, least_sizes: Array) -> Cand
     with contextlib.suppress(IntegrationError):
         other = judged(replayed(iterate, plans, project), found.input_sizes, found.unit, least_sizes)
         if (
-            other.standing.breach <= max(found.standing.breach, 3 * AIM)
+            other.standing.breach <= max(found.standing.breach, 0.5)
             and other.cost <= found.cost + 1e-8 * found.unit
         ):
             return other

@@ -17,7 +17,7 @@ from casadi_fim.control.problem.mesh import Mesh, joined
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.problem.run import Plan, Run, select
 from casadi_fim.control.projection.forward import Projector
-from casadi_fim.control.projection.growth import eigenvalues, growth, highest_rate
+from casadi_fim.control.projection.growth import Rates, eigenvalues, growth, rates
 from casadi_fim.control.projection.iterate import Iterate, Smoothing
 from casadi_fim.control.projection.motion import Motion
 from casadi_fim.control.projection.regulator import Course, tracked
@@ -81,7 +81,7 @@ def given_plan(problem: Problem, run: Run) -> Plan:
         *(side[:, problem.inputs.chosen] for side in (problem.inputs.bounds, problem.inputs.rate_bounds)),
     ):
         return plan
-    return drawn(problem, run, plan, _rough_sizes(problem, given), 0.0)
+    return drawn(problem, run, plan, _rough_sizes(problem, given), Rates())
 
 
 def _rough_sizes(problem: Problem, input: Curve) -> Array:
@@ -97,9 +97,9 @@ def _held(problem: Problem, plans: list[Plan], guesses: list[Curve], project: Pr
             wanted = Iterate(
                 problem, [_pulled(problem, *part, firmness) for part in parts], TIGHT_TOLERANCE, Smoothing()
             )
-            rates = [highest_rate(eigenvalues(motions)) for motions in wanted.motions]
+            own_rates = [rates(motions) for motions in wanted.motions]
             splines = [
-                drawn(problem, *part, 1e-3) for part in zip(problem.runs, wanted.plans, sizes, rates, strict=True)
+                drawn(problem, *part, 1e-3) for part in zip(problem.runs, wanted.plans, sizes, own_rates, strict=True)
             ]
             held = followed(wanted, splines, sizes, project, 2.5)
             if np.isfinite(sum(motion.cost for motions in held.motions for motion in motions)):

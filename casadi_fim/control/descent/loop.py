@@ -18,7 +18,8 @@ from casadi_fim.control.direction.compass import Compass, Heading
 from casadi_fim.control.direction.feedback import projected, regulator_factors
 from casadi_fim.control.direction.local import Lineariser, Local
 from casadi_fim.control.direction.rule import Rule
-from casadi_fim.control.direction.standing import AIM, Standing
+from casadi_fim.control.direction.standing import Standing
+from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.projection.forward import Projector
 from casadi_fim.control.projection.growth import with_checkpoints
 from casadi_fim.control.projection.iterate import Iterate, Smoothing
@@ -26,11 +27,15 @@ from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 
-FIRST_PASS_TOLERANCE = 1e-6
 _NOISE = 100.0  # A cost is trusted to this many times the passes' tolerance.
 _FIRST_REVIEW = 1e-3  # The measure at which a finer mesh is first tried.
+_PATIENCE = 12  # Or the number of steps, as a mesh that is far too coarse also slows the descent.
 _RUNAWAY = 1e15  # Growth in the unknowns that leaves no digit of their start.
-DEBUG = False
+
+
+def first_pass_tolerance(problem: Problem) -> float:
+    """Near a limit, an integration's error costs in the first order."""
+    return 1e-8 if problem.limits else 1e-6
 
 
 class Descent:
@@ -44,6 +49,7 @@ class Descent:
         project: Projector,
         history: History,
         tolerance: float,
+        is_lenient: bool,
     ) -> None:
         """Raises IntegrationError."""
         self._project, self._history, self._tolerance = project, history, tolerance
@@ -51,9 +57,10 @@ class Descent:
         self._search = LineSearch(project, self.linearise)
         start = self._fitted(start, rule, Standing(start, self.linearise.groups))
         start = with_fitting_grids(start, _FIRST_REVIEW)
-        self.compass = Compass(rule, self.linearise(start), input_sizes)
+        self.compass = Compass(rule, self.linearise(start), input_sizes, is_lenient)
         self._first_sizes, self._review_at, self._finer_gain = self.compass.scales.sizes.max(), _FIRST_REVIEW, 0.0
         self._recent, self._failures = stopping.RecentGains(0 if rule.knows else 4), 0
+        self._review_by, self._approach = len(history.steps) + _PATIENCE, stopping.Approach()
         self.best: Compass | None = None
         self._again: tuple[Local, Iterate] | None = None
         self.is_at_saddle, self._doubt = False, np.inf
@@ -67,11 +74,6 @@ class Descent:
         self._record(0.0, 0.0)
         while True:
             heading = self.compass.heading(0.3 * self._tolerance * self.compass.unit)
-            if DEBUG:
-                c = self.compass
-                print(
-                    f"{len(self._history.steps) - 1:4d} J {self.iterate.cost.exact:.8g} unit {c.unit:.1e} span {c.scales.span:.1e} gain {heading.gain / c.unit:.1e} gap {c.gap / c.unit:.1e} damp {c.rule.damping:.1e} viol {c.standing.violations.max():.1e} R {c.firmness:.0e} last {self._history.steps[-1].step_size:.2g} pcs {self.iterate.plans[0].mesh.basis.pieces} cells {len(self.iterate.plans[0].mesh.cells)} cp {len(self.iterate.plans[0].mesh.checkpoints)} tol {self.iterate.tolerance:.0e} q {self.iterate.smoothing.sharpness:g}"
-                )
             outcome = self._review(heading)
             if isinstance(outcome, Heading):
                 step = self._search(self.compass, outcome, self.iterate.tolerance * self.compass.unit)
@@ -87,17 +89,19 @@ class Descent:
     def _review(self, heading: Heading) -> Heading | Stop | None:
         """The heading to follow; a verdict; or None, after making the problem that is solved a more exact one."""
         compass, iterate = self.compass, self.iterate
-        measure, is_near = max(self._measure(heading), self._recent.mean), compass.standing.breach <= AIM
-        if self._sharpen(measure) or (measure < _NOISE * iterate.tolerance and self._tighten(self._tolerance / _NOISE)):
+        measure, is_near = max(self._measure(heading), self._recent.mean), compass.standing.is_near
+        is_rough = iterate.tolerance > min(first_pass_tolerance(iterate.problem), self._tolerance) / 99
+        if self._sharpen(measure) or (is_rough and measure < _NOISE**2 * min(iterate.tolerance, 1e-8) and self._tighten()):
             return None
-        last = self._tolerance if is_near or compass.firmness < 1e6 else max(self._tolerance, stopping.INFEASIBLE)
-        if measure > max(self._review_at, last):
+        last = self._tolerance if is_near or not compass.is_desperate else max(self._tolerance, stopping.INFEASIBLE)
+        if measure > max(self._review_at, last) and len(self._history.steps) < self._review_by:
             return heading
+        self._review_by = len(self._history.steps) + max(_PATIENCE, len(self._history.steps) // 2)
         if self._redraw(with_fitting_grids(iterate, max(measure, 10 * self._tolerance))):
             return None
         damping, compass.rule.damping = compass.rule.damping, compass.rule.bolder()
         bolder = compass.solve()
-        self.is_at_saddle = compass.rule.knows and compass.rule.damping > 1e-3
+        self.is_at_saddle = not compass.rule.is_convex
         hides_gain = self._measure(bolder) > stopping.SLACK * max(measure, last)
         if hides_gain and not self._failures:
             return bolder
@@ -105,7 +109,7 @@ class Descent:
         compass.rule.damping = damping
         if self._redraw(finer):
             return None
-        self._review_at = measure / 30
+        self._review_at = min(measure / 30, self._review_at)
         if measure > last or not (is_near or last > self._tolerance):
             return compass.solve()
         return self._confirm(stopping.converged(measure, self._finer_gain)) if is_near else stopping.STUCK
@@ -115,12 +119,10 @@ class Descent:
         iterate, worth = self.iterate, self.compass.unit + heading.merit.penalty(heading.merit.values)
         found = probe(self.compass, heading, self.linearise)
         self._finer_gain = gain = found.gain / worth
-        if DEBUG:
-            print(f"   probe {gain:.1e} bold {self._measure(heading):.1e}")
         unknowns = max(plan.coefficients.size for plan in iterate.plans)
         if gain <= max(stopping.least_mesh_gain(self._tolerance, unknowns), self._measure(heading)):
             return iterate
-        self._review_at = min(gain / 10, _FIRST_REVIEW)
+        self._review_at = gain / 10
         return found.refined(iterate)
 
     def _confirm(self, verdict: Stop) -> Stop | None:
@@ -129,7 +131,7 @@ class Descent:
             tight = self.integrated_again(self.compass, TIGHT_TOLERANCE)
             standing = Standing(tight, self.linearise.groups, self.compass.least_sizes, thorough=True)
             change = abs(tight.cost.smooth - self.iterate.cost.smooth) / self.compass.unit
-            if standing.breach > 3 * AIM or change > stopping.SLACK * self._tolerance:
+            if standing.breach > 0.5 or change > stopping.SLACK * self._tolerance:
                 self.compass.move_to(self.linearise(tight))
                 return None
         return verdict
@@ -150,6 +152,8 @@ class Descent:
         self._record(slope, step.size)
         if compass.scales.sizes.max() > _RUNAWAY * self._first_sizes:
             return stopping.UNBOUNDED
+        if self._approach.has_ended(compass):
+            return stopping.STUCK
         self._redraw(self._fitted(self._plugged(), compass.rule, compass.standing))
         return None
 
@@ -159,7 +163,7 @@ class Descent:
             return None
         self._failures += 1
         measure = self._measure(heading)
-        if measure < _NOISE**2 * self.iterate.tolerance and self._tighten(TIGHT_TOLERANCE):
+        if measure < _NOISE**2 * self.iterate.tolerance and self._tighten():
             return None
         if self._failures < 6:
             self.compass.rule.stiffen()
@@ -216,8 +220,8 @@ class Descent:
         compass.move_to(self.linearise(replace(iterate, smoothing=Smoothing(sharpness, scale))))
         return True
 
-    def _tighten(self, least: float) -> bool:
-        if self.iterate.tolerance <= 2 * max(least, TIGHT_TOLERANCE):
+    def _tighten(self) -> bool:
+        if self.iterate.tolerance <= 2 * TIGHT_TOLERANCE:
             return False
         tolerance = max(self.iterate.tolerance / _NOISE, TIGHT_TOLERANCE)
         self.compass.move_to(self.linearise(self.integrated_again(self.compass, tolerance)))

@@ -8,9 +8,9 @@ import numpy as np
 from casadi_fim.control.direction.compass import Compass, Heading
 from casadi_fim.control.direction.local import Lineariser
 from casadi_fim.control.direction.rows import Groups
-from casadi_fim.control.direction.standing import AIM, PATH_TOLERANCE, Standing
+from casadi_fim.control.direction.standing import ALLOWANCE, Standing
 from casadi_fim.control.direction.tangent import NODES
-from casadi_fim.control.problem.mesh import CHECKS, TO_BERNSTEIN, TO_CHECKS, Mesh, halved, largest_shares
+from casadi_fim.control.problem.mesh import CHECKS, TO_CHECKS, Mesh, halved, largest_shares
 from casadi_fim.control.problem.run import Plan
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.motion import Motion, grid_nodes, grid_shares
@@ -38,11 +38,7 @@ def on_meshes(iterate: Iterate, meshes: list[Mesh]) -> Iterate:
 
 def with_fitting_cells(iterate: Iterate, groups: Groups, standing: Standing, is_tracked: bool) -> Iterate:
     """Cells are halved until they follow the states, and until the rows of a limit that the motion meets are met too."""
-    met = np.where(
-        standing.violations <= 2 * AIM * PATH_TOLERANCE,
-        standing.excess.clip(0) + 0.5 * AIM * PATH_TOLERANCE * standing.sizes,
-        np.inf,
-    )
+    met = np.where(standing.is_held, standing.excess.clip(0) + 3 * ALLOWANCE * standing.sizes, np.inf)
     for _ in range(_MOST_HALVINGS):
         meshes = []
         for index, motions in enumerate(iterate.motions):
@@ -51,8 +47,9 @@ def with_fitting_cells(iterate: Iterate, groups: Groups, standing: Standing, is_
                 if is_tracked:
                     chosen |= _strays(motion)
                 if groups.paths:
-                    excess = groups.path_excess(motion.values.path).reshape(len(chosen) + 1, NODES, -1)[:-1]
-                    chosen |= (TO_BERNSTEIN @ excess > met[groups.of_run(index)][: groups.paths]).any(axis=(1, 2))
+                    allowed = met[groups.of_run(index)][: groups.paths]
+                    at_nodes = groups.path_excess(motion.values.path).reshape(len(chosen) + 1, NODES, -1).max(axis=1)
+                    chosen |= ((groups.enclosure(motion).max(axis=1) > allowed) & (at_nodes < allowed)).any(axis=1)[:-1]
             meshes.append(motions[0].plan.mesh.with_cells_split(chosen) if chosen.any() else motions[0].plan.mesh)
         if (finer := on_meshes(iterate, meshes)) is iterate:
             break
@@ -76,11 +73,12 @@ def without_leaks(iterate: Iterate, leaks: list[Iterate], groups: Groups, standi
     meshes = []
     for index, plan in enumerate(iterate.plans):
         own, chosen = groups.of_run(index), np.zeros(len(plan.mesh.cells) - 1, bool)
-        allowed = np.where(is_firm[own], 0.5 * AIM * PATH_TOLERANCE * standing.sizes[own], np.inf)[: groups.paths]
+        margins = np.where(is_firm[own], 2 * ALLOWANCE * standing.sizes[own], np.inf)[: groups.paths]
         for motion in (motion for leak in leaks for motion in leak.motions[index]):
             (times, *_), quantities = motion.between
-            beyond = times[(groups.path_excess(quantities) > allowed).any(axis=1)]
-            chosen[plan.mesh.cells[1:-1].searchsorted(beyond, "right")] = True
+            cells = plan.mesh.cells[1:-1].searchsorted(times, "right")
+            bounds = groups.enclosure(motion).max(axis=1).clip(0)[cells]
+            chosen[cells[(groups.path_excess(quantities) > bounds + margins).any(axis=1)]] = True
         meshes.append(plan.mesh.with_cells_split(chosen))
     return on_meshes(iterate, meshes)
 

@@ -5,20 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from casadi_fim.control.descent.loop import FIRST_PASS_TOLERANCE
+from casadi_fim.control.descent.loop import first_pass_tolerance
 from casadi_fim.control.descent.refinement import on_meshes
 from casadi_fim.control.direction.feedback import projected, regulator_factors
 from casadi_fim.control.direction.local import Lineariser
 from casadi_fim.control.direction.rows import Groups
 from casadi_fim.control.direction.scales import Scales, unknown_sizes
-from casadi_fim.control.direction.standing import AIM, Standing
+from casadi_fim.control.direction.standing import Standing
 from casadi_fim.control.problem.basis import Basis
 from casadi_fim.control.problem.box import Box
 from casadi_fim.control.problem.mesh import Mesh, joined
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.problem.run import Plan, Run
 from casadi_fim.control.projection.forward import Projector
-from casadi_fim.control.projection.growth import eigenvalues, highest_rate, with_checkpoints
+from casadi_fim.control.projection.growth import Rates, rates, with_checkpoints
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.arrays import Array
@@ -27,28 +27,36 @@ from casadi_fim.numerics.signal import Signal
 
 _RADIANS_PER_PIECE = 1.2  # A cubic then follows a swing to a few parts in a thousand.
 _LEAST_PIECES, _MOST_FIRST_PIECES = 16, 1000
+_LAYER, _MOST_GRADES = 10.0, 8  # Time constants in a piece that call for grading; and the most halvings beyond three.
 _FIT_TOLERANCES = (3e-2, 1e-3, 1e-5)  # The first serves, unless it spoils a start that meets the limits.
 _AMPLITUDES = (0.3, 0.01, 10.0, 1e-4, 1e3)  # Of a shake, in the order of their likelihood to be right.
 
 
 def drawn(
-    problem: Problem, run: Run, plan: Plan, sizes: Array, rate: float, tolerance: float = _FIT_TOLERANCES[0]
+    problem: Problem, run: Run, plan: Plan, sizes: Array, own_rates: Rates, tolerance: float = _FIT_TOLERANCES[0]
 ) -> Plan:
-    """The plan's given input on a mesh for swings of that `rate`, and all of it inside the box."""
+    """The plan's given input on a mesh for motions at these rates, and all of it inside the box."""
     given, duration = plan.input, run.duration
-    pieces = int(np.clip(np.ceil(rate * duration / _RADIANS_PER_PIECE), _LEAST_PIECES, _MOST_FIRST_PIECES))
+    pieces = int(np.clip(np.ceil(own_rates.lasting * duration / _RADIANS_PER_PIECE), _LEAST_PIECES, _MOST_FIRST_PIECES))
     even, detail = np.linspace(0, duration, pieces + 1), given.breaks
     if problem.order == 1:
         basis = Basis(np.array([0.0, duration]) if run.hold is None else run.hold, stepwise=True)
         coefficients = basis.fit(given.at, detail) if given.channels else np.empty((basis.size, 0))
     else:
-        basis, coefficients = Basis(_own_knots(given, duration, even)).following(given.at, detail, tolerance)
+        basis, coefficients = Basis(_own_knots(given, duration, _graded(even, own_rates.passing))).following(given.at, detail, tolerance)
     # Where steps or knots are far enough apart already, cells between them add nothing.
     is_coarse = np.diff(basis.breaks).max() > 1.5 * duration / pieces
     mesh = Mesh.on(basis, joined(run.corners, even) if is_coarse else run.corners)
     if run.equations.uses_quadrature:
         mesh = replace(mesh, grid=joined(mesh.cells, plan.mesh.grid))
     return inside(problem, run, Plan(mesh, coefficients, plan.numbers, plan.times), sizes)
+
+
+def _graded(breaks: Array, rate: float) -> Array:
+    """A mode that dies out within a small part of a piece leaves a layer at each end, of the state and the costate."""
+    count = min(int(np.log(max(rate * breaks[1] / _LAYER, 1.0)) / np.log(2)), _MOST_GRADES)
+    widths = breaks[1] * 0.5 ** np.arange(1, count + 4) if count else np.empty(0)
+    return np.sort(np.concatenate([breaks, widths, breaks[-1] - widths]))
 
 
 def _own_knots(given: Curve, duration: float, otherwise: Array) -> Array:
@@ -70,26 +78,26 @@ def inside(problem: Problem, run: Run, plan: Plan, sizes: Array) -> Plan:
 def redrawn(given: Iterate, sizes: list[Array], project: Projector, most_growth: float) -> Iterate:
     """The first iterate, from the user's. It meets the path limits that theirs does, if any mesh allows."""
     problem, groups = given.problem, Groups(given.problem)
-    rates = [highest_rate(eigenvalues(motions)) for motions in given.motions]
+    own_rates = [rates(motions) for motions in given.motions]
     was_met = groups.is_path & (Standing(given, groups).breaches <= 1)
     for tolerance in _FIT_TOLERANCES:
-        parts = zip(problem.runs, given.plans, sizes, rates, strict=True)
+        parts = zip(problem.runs, given.plans, sizes, own_rates, strict=True)
         iterate = followed(given, [drawn(problem, *part, tolerance) for part in parts], sizes, project, most_growth)
-        if not was_met.any() or problem.order == 1 or (Standing(iterate, groups).breaches[was_met] <= 2 * AIM).all():
+        if not was_met.any() or problem.order == 1 or Standing(iterate, groups).is_held[was_met].all():
             break
     return iterate
 
 
 def followed(course: Iterate, plans: list[Plan], sizes: list[Array], project: Projector, most_growth: float) -> Iterate:
     """The plans' motions, held by feedback to those of `course` if they are unstable. Raises IntegrationError."""
-    wanted = course.redrawn(plans)
+    wanted, tolerance = course.redrawn(plans), first_pass_tolerance(course.problem)
     wanted = on_meshes(wanted, [with_checkpoints(motions, most_growth) for motions in wanted.motions])
     if not any(len(plan.mesh.checkpoints) for plan in wanted.plans):
-        motions = [project(index, plan, FIRST_PASS_TOLERANCE) for index, plan in enumerate(wanted.plans)]
-        return Iterate(course.problem, motions, FIRST_PASS_TOLERANCE, course.smoothing)
+        motions = [project(index, plan, tolerance) for index, plan in enumerate(wanted.plans)]
+        return Iterate(course.problem, motions, tolerance, course.smoothing)
     local = Lineariser(course.problem, 0).of_dynamics(wanted)
     factors = regulator_factors(local, Scales(local, sizes))
-    return projected(project, local, np.zeros(local.terms.shape), factors, FIRST_PASS_TOLERANCE)
+    return projected(project, local, np.zeros(local.terms.shape), factors, tolerance)
 
 
 def random_shape(plan: Plan, generator: np.random.Generator, least_detail: float = 0.0) -> Array:
@@ -108,6 +116,7 @@ def shaken(
     sizes: list[Array],
     project: Projector,
     generator: np.random.Generator,
+    most_growth: float,
     amplitude: float | None = None,
 ) -> Iterate | None:
     """With noise on every unknown that leaves the cost finite and, if possible, breaks no path limit that was met.
@@ -122,6 +131,8 @@ def shaken(
             random_shape(plan, generator, 0.7),
             generator.normal(size=len(plan.times)),
         ]
+        spread = np.sqrt(plan.mesh.basis.masses @ plan.coefficients**2 / run.duration)  # A brief peak is no guide.
+        own = np.where(spread > 1e-3 * own, np.minimum(own, 2 * spread), own)
         noises.append(np.concatenate(noise, axis=None) * unknown_sizes(run, plan, own))
 
     def tried(size: float) -> Iterate | None:
@@ -131,7 +142,7 @@ def shaken(
             moved = plan.with_unknowns((plan.unknowns + size * noise).clip(box.low, box.high))
             plans.append(inside(problem, run, replace(moved, times=np.sort(moved.times)), own))
         with contextlib.suppress(IntegrationError):
-            found = followed(iterate, plans, sizes, project, 7.0)
+            found = followed(iterate, plans, sizes, project, most_growth)
             if np.isfinite(found.cost.smooth + found.criterion.smooth):
                 return found
         return None
@@ -143,7 +154,7 @@ def shaken(
     if best is None:
         return None
     for _ in range(12):
-        if (Standing(best, groups).breaches[was_met] <= AIM).all() or (calmer := tried(size := size / 3)) is None:
+        if Standing(best, groups).is_held[was_met].all() or (calmer := tried(size := size / 3)) is None:
             break
         best = calmer
     is_free = not (problem.limits or problem.inputs.has_bounds)

@@ -10,12 +10,15 @@ from collections import deque
 import numpy as np
 
 from casadi_fim.control.descent.history import Stop
+from casadi_fim.control.direction.compass import Compass
+from casadi_fim.numerics.arrays import Array
 
 DEFAULT_TOLERANCE = 1e-6
 # In tolerances: what a smoothed maximum, or a less damped step, may leave to gain; and what noise may, in a stall.
 SLACK, _STALL_SLACK = 30.0, 300.0
 INFEASIBLE = 1e-4  # A violation that no step is predicted to lower by this fraction is a local minimum.
 _FREE_UNKNOWNS = 150
+_PATIENCE = 10
 
 
 def least_mesh_gain(tolerance: float, unknowns: float) -> float:
@@ -35,6 +38,22 @@ class RecentGains:
     @property
     def mean(self) -> float:
         return sum(self._gains) / max(len(self._gains), 1)
+
+
+class Approach:
+    """Where only an endless input would meet a limit, steps gain for ever, but ever less."""
+
+    def __init__(self) -> None:
+        self._excesses = deque[Array](maxlen=_PATIENCE)
+
+    def has_ended(self, compass: Compass) -> bool:
+        """Whether no broken limit has come a hundredth closer in the last steps, in which only the limits counted."""
+        if not compass.is_desperate or compass.standing.is_met:
+            self._excesses.clear()
+            return False
+        self._excesses.append(excess := compass.standing.excess)
+        is_closer = (compass.standing.breaches > 1) & (excess < 0.99 * self._excesses[0])
+        return len(self._excesses) == _PATIENCE and not is_closer.any()
 
 
 def converged(measure: float, finer_gain: float) -> Stop:

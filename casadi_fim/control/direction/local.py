@@ -14,6 +14,9 @@ from casadi_fim.numerics.arrays import Array, Indices
 from casadi_fim.numerics.sweeps import Chain
 
 
+_ADJOINT_TOLERANCE = 1e-8  # An error in the gradient costs only in the second order.
+
+
 class Local:
     """`terms` is the cost's gradient in the stage vectors, and `values` are the rows'.
 
@@ -140,7 +143,7 @@ class Lineariser:
         seeds = [share * value.gradient for share, value in zip(criteria, iterate.criteria or [], strict=False)]
         return [
             [
-                adjoint(motion, own[index], seeds[index] if seeds else None, iterate.tolerance)
+                adjoint(motion, own[index], seeds[index] if seeds else None, max(iterate.tolerance, _ADJOINT_TOLERANCE))
                 for index, (adjoint, motion) in enumerate(zip(*run, strict=True))
             ]
             for run in zip(adjoints, iterate.motions, strict=True)

@@ -42,6 +42,10 @@ class Groups:
     def path_excess(self, quantities: Array) -> Array:
         return (quantities - self.bounds[1 : 1 + self.paths]) * self.path_signs
 
+    def enclosure(self, motion: Motion) -> Array:
+        """The Bernstein coefficients of the path limits' excess, as (cells, 5, limits)."""
+        return TO_BERNSTEIN @ self.path_excess(motion.values.path).reshape(len(motion.plan.mesh.cells), NODES, -1)
+
     def end_excess(self, motion: Motion) -> Array:
         return (end_quantities(motion) - self.bounds[1 + self.paths : 1 + self.each]) * self.end_signs
 
@@ -88,8 +92,7 @@ class Rows:
         for box, motions in zip(self.boxes, iterate.motions, strict=True):
             parts.append(box.values(motions[0].plan.unknowns) if len(box.limits) else box.limits)
             for motion in motions * bool(groups.each):
-                path = groups.path_excess(motion.values.path).reshape(len(motion.plan.mesh.cells), NODES, -1)
-                parts += [(TO_BERNSTEIN @ path).ravel(), groups.end_excess(motion)]
+                parts += [groups.enclosure(motion).ravel(), groups.end_excess(motion)]
         if target := self._problem.target:
             parts.append(np.log([iterate.criterion.smooth / target.bound]))
         return np.concatenate(parts)

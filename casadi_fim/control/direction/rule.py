@@ -41,8 +41,17 @@ class Rule:
         """A damping at which the model would not hide a gain."""
         return self.damping
 
+    @property
+    def is_convex(self) -> bool:
+        """Whether it was so without help."""
+        return True
+
+    def convexify(self) -> None:
+        """The model was not convex."""
+        self.stiffen()
+
     def stiffen(self) -> None:
-        """The model was not convex, or its direction led nowhere."""
+        """Its direction led nowhere."""
         self.damping *= 10
 
     def stepped(self, size: float, ratio: float) -> None:

@@ -50,6 +50,15 @@ def grown_input_sizes(problem: Problem, first: Array, last: Array, plan: Plan) -
     return np.minimum(np.maximum(peaks, first * max(0.03 * (peaks / first).max(), 1e-14)), (high - low) / 2)
 
 
+def within_linear_range(motion: Motion, sizes: Array) -> Array:
+    """An input that enters the dynamics through a sine or an exponential has a size of its own, whatever its value."""
+    if (bends := motion.run.equations.bends) is None:
+        return sizes
+    first, second = (_positive(np.abs(part)).max(axis=0).reshape(len(sizes), -1) for part in bends(*motion.nodes))
+    ranges = np.where(second > 0, first / nonzero_sizes(second), 0.0).max(axis=1, initial=0.0)
+    return np.where(ranges > 0, ranges.clip(0.03 * sizes, sizes), sizes)
+
+
 class Scales:
     """`sizes` are those of the unknowns, in the chain's order.
 
@@ -114,22 +123,31 @@ class Scales:
         return local.rows.greatest(np.abs([local.chain.rows(probe) for probe in self._probes]).max(axis=0)).clip(0)
 
     @functools.cached_property
+    def _state_sizes(self) -> list[list[Array]]:
+        """For each run and scenario: how far x ranges, or can be moved. Zero for a state that does neither."""
+        local, sizes = self._local, []
+        for index, motions in enumerate(local.iterate.motions):
+            reached = np.abs(self._probes[:, local.cells(index)]).max(axis=(0, 1))
+            own = (reached[local.slots.states(scenario)][: local.iterate.problem.states] for scenario in range(len(motions)))
+            sizes.append([np.maximum(np.ptp(motion.nodes[1], axis=0), moved) for motion, moved in zip(motions, own, strict=True)])
+        return sizes
+
+    def node_sizes(self, index: int, scenario: int) -> Array:
+        """Of (x, q, v)."""
+        varied = self._local.by_run(self.sizes)[index][: self._local.slots.varied]
+        states = self._state_sizes[index][scenario]
+        return np.concatenate([np.where(states > 1e-100, states, 1.0), varied, self.input_sizes[index]])
+
+    @functools.cached_property
     def stage_metric(self) -> Array:
-        """`metric` in the stage vectors, with the like for the tracked states."""
+        """`metric` in the stage vectors, with the like for x if it is tracked."""
         local, slots = self._local, self._local.slots
         metric = np.zeros(local.terms.shape)
-        for index, motions in enumerate(local.iterate.motions):
-            cells, widths = local.cells(index), motions[0].plan.mesh.widths
-            reached = np.abs(self._probes[:, cells]).max(axis=(0, 1))
-            for scenario, motion in enumerate(motions * bool(slots.tracked)):
-                states = slice(slots.states(scenario).start, slots.states(scenario).start + motion.state.channels)
-                sizes = np.maximum(np.ptp(motion.nodes[1], axis=0), reached[states])
-                weights = (
-                    (sizes > 1e-100)
-                    / np.maximum(sizes, 1e-100) ** 2
-                    / (len(sizes) * len(motions) * motion.run.duration)
-                )
-                metric[cells, states] = widths[:, None] * weights
+        for index, plan in enumerate(local.iterate.plans * bool(slots.tracked)):
+            shares = plan.mesh.widths[:, None] / (plan.mesh.cells[-1] * slots.scenarios)
+            for scenario, sizes in enumerate(self._state_sizes[index]):
+                weights = (sizes > 1e-100) / np.maximum(sizes, 1e-100) ** 2 / len(sizes)
+                metric[local.cells(index), slots.states(scenario)][:, : len(sizes)] = shares * weights
         metric.ravel()[local.chain.unknowns] = self.metric
         return metric
 

@@ -5,11 +5,15 @@ import numpy as np
 from casadi_fim.control.direction.rows import Groups
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.motion import Motion
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.arrays import Array, Mask
 from casadi_fim.numerics.curve import subdivide
 
-# What the manual promises, as fractions of a limit's size. A descent aims at a tenth of that.
-PATH_TOLERANCE, END_TOLERANCE, AIM = 1e-4, 1e-5, 0.1
+# As fractions of a limit's size: what counts as met; what a descent has to reach; and where a path limit holds it.
+PATH_TOLERANCE, END_TOLERANCE = 1e-4, 1e-5
+PATH_AIM, END_AIM = 4e-5, 1e-6
+HELD_WITHIN = 3e-5
+# A firm limit's rows lie this far out, so that a motion may start or end on it (as Ipopt relaxes bounds).
+ALLOWANCE = 1e-6
 
 
 class Standing:
@@ -45,6 +49,15 @@ class Standing:
     @property
     def is_met(self) -> bool:
         return self.breach <= 1
+
+    @property
+    def is_near(self) -> bool:
+        return bool((self.violations <= np.where(self.groups.is_path, PATH_AIM, END_AIM)).all())
+
+    @property
+    def is_held(self) -> Mask:
+        """Which groups are path limits that a descent from here keeps to."""
+        return self.groups.is_path & (self.violations <= HELD_WITHIN)
 
     def _of_motion(self, motion: Motion, thorough: bool) -> tuple[Array, Array]:
         groups, values = self.groups, motion.values

@@ -17,6 +17,7 @@ import casadi as ca
 import numpy as np
 
 from casadi_fim.control.problem.extension import Extension
+from casadi_fim.numerics.arrays import Mask
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.kernel import Kernel
 
@@ -76,6 +77,10 @@ class Equations:
         self.slopes, self.curvatures = functools.cache(self._slopes), functools.cache(self._curvatures)
 
     @functools.cached_property
+    def path_feels_input(self) -> Mask:
+        return np.array([ca.depends_on(quantity, self._v) for quantity in ca.vertsplit(self._path)], bool)
+
+    @functools.cached_property
     def forward(self) -> Kernel:
         """y is z, the integrands' integrals, and perhaps the Gram matrix's upper triangle. It reads v and w.
 
@@ -133,6 +138,15 @@ class Equations:
     def state_matrix(self) -> Batch:
         """(t, x, v, k, w) -> df/dx, by rows."""
         return Batch(self._at(self._x), [ca.jacobian(self._rate[: self.states, :], self._x).T])
+
+    @functools.cached_property
+    def bends(self) -> Batch | None:
+        """(t, x, v, k, w) -> for each chosen input, f's first and its second derivative in it; None if f is linear."""
+        first = ca.jacobian(self._rate[: self.states, :], self._v)
+        if not ca.depends_on(first, self._v):
+            return None
+        second = ca.horzcat(*(ca.jacobian(first[:, i], self._v[i]) for i in range(self._v.numel())))
+        return Batch(self._at(self._x), [first, second])
 
     def _slopes(self, tracked: int) -> Batch:
         """(t, z, v, k, w) -> the Jacobian of `_terms` in (the `tracked` leading states, q, v), by rows."""

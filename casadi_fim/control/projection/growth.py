@@ -1,6 +1,7 @@
 """How fast a motion swings and how fast its errors grow, from the eigenvalues of df/dx along it."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,21 +12,29 @@ from casadi_fim.numerics.arrays import Array
 _LOOKS = 12  # Times at which to look, or one for each checkpoint if there are more.
 
 
-def eigenvalues(motions: list[Motion]) -> Array:
+def eigenvalues(motions: list[Motion], with_start: bool = False) -> Array:
     """(evenly spread times, the eigenvalues of every scenario)."""
     count = max(_LOOKS, 2 * len(motions[0].plan.mesh.checkpoints))
-    times = (np.arange(count) + 0.5) * (motions[0].run.duration / count)
+    times = (np.arange(-with_start, count) + 0.5).clip(0) * (motions[0].run.duration / count)
     states = motions[0].run.equations.states
     if not states:
-        return np.zeros((count, 1))
+        return np.zeros((len(times), 1))
     matrices = np.stack([m.run.equations.state_matrix(*m.points(times))[0] for m in motions], axis=1)
     matrices[~np.isfinite(matrices)] = 0.0
-    return np.linalg.eigvals(matrices.reshape(-1, states, states)).reshape(count, -1)
+    return np.linalg.eigvals(matrices.reshape(-1, states, states)).reshape(len(times), -1)
 
 
-def highest_rate(values: Array) -> float:
-    """Of the modes that swing or grow. One that only decays needs no detail in the input."""
-    return float(np.maximum(np.abs(values.imag) * (np.abs(values.imag) > -values.real), values.real).max())
+class Rates(NamedTuple):
+    """The highest of the modes that swing or grow, which need detail all along; and of any mode at the start."""
+
+    lasting: float = 0.0
+    passing: float = 0.0
+
+
+def rates(motions: list[Motion]) -> Rates:
+    values = eigenvalues(motions, with_start=True)
+    swings = np.abs(values.imag) * (np.abs(values.imag) > -values.real)
+    return Rates(float(np.maximum(swings, values.real)[1:].max()), float(np.abs(values[0]).max()))
 
 
 def growth(values: Array, duration: float) -> Array:
