@@ -107,7 +107,5 @@ def unmet_constraints(iterate: Iterate, standing: Standing, verdict: str) -> str
         place = f" in experiment {report.experiment + 1}" * (
             len(iterate.motions) > 1 and k < len(iterate.motions) * standing.groups.each
         )
-        sentences.append(
-            f"The constraint {report}{place} {verdict}: the closest that the search came is {reached}."
-        )
+        sentences.append(f"The constraint {report}{place} {verdict}: the closest that the search came is {reached}.")
     return " ".join(sentences)

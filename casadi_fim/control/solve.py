@@ -129,11 +129,7 @@ class _Search:
             return start
         found = start
         for attempt in range(3):
-            found = (
-                self._resampled(found, sizes)
-                if attempt != 1
-                else self._shaken(start, sizes) or found
-            )
+            found = self._resampled(found, sizes) if attempt != 1 else self._shaken(start, sizes) or found
             if found is not start and not _why_infinite(found):
                 if not any(run.free_times or run.choices.movable.any() for run in problem.runs):
                     notice = "The starting input gives no information on some parameter, so the search starts from a perturbed one."
@@ -168,7 +164,9 @@ class _Search:
         return shaken(iterate, sizes, self._project, self._generator, self._settings.rule().most_growth, amplitude)
 
     def _descend(self, start: Iterate, sizes: list[Array], is_lenient: bool = False) -> Candidate:
-        return descend(start, sizes, self._settings.rule(), self._project, self._history, self._settings.tolerance, is_lenient)
+        return descend(
+            start, sizes, self._settings.rule(), self._project, self._history, self._settings.tolerance, is_lenient
+        )
 
     def _better(self, best: Candidate, start: Iterate | None, is_lenient: bool = False) -> Candidate:
         with contextlib.suppress(IntegrationError):

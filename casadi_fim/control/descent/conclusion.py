@@ -60,7 +60,13 @@ def judged(iterate: Iterate, input_sizes: list[Array], unit: float, least_sizes:
 
 
 def descend(
-    start: Iterate, sizes: list[Array], rule: Rule, project: Projector, history: History, tolerance: float, is_lenient: bool
+    start: Iterate,
+    sizes: list[Array],
+    rule: Rule,
+    project: Projector,
+    history: History,
+    tolerance: float,
+    is_lenient: bool,
 ) -> Candidate:
     """Whatever ends the descent, this is its best iterate within the limits, if it had one. Raises IntegrationError."""
     descent = Descent(start, sizes, rule, project, history, tolerance, is_lenient)
@@ -135,10 +141,7 @@ def _on_bounds(found: Candidate, project: Projector, least_sizes: Array) -> Cand
         return found
     with contextlib.suppress(IntegrationError):
         other = judged(replayed(iterate, plans, project), found.input_sizes, found.unit, least_sizes)
-        if (
-            other.standing.breach <= max(found.standing.breach, 0.5)
-            and other.cost <= found.cost + 1e-8 * found.unit
-        ):
+        if other.standing.breach <= max(found.standing.breach, 0.5) and other.cost <= found.cost + 1e-8 * found.unit:
             return other
     return found
 

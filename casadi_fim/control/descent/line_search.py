@@ -46,7 +46,7 @@ class LineSearch:
         """
         local, (direction, merit, gain) = compass.local, heading
         self.leaks, size, bend, corrections = [], 1.0, 0 * direction.vectors, _MOST_CORRECTIONS
-        last_error, longest = np.inf, _TRUSTED_LENGTH / max(_length(compass, direction.vectors), 1e-300)
+        last_error, longest = np.inf, _TRUSTED_LENGTH / max(compass.length(direction.vectors), 1e-300)
         for _ in range(_MOST_TRIALS):
             vectors, ratio = size * direction.vectors + size**2 * bend, -np.inf
             with contextlib.suppress(IntegrationError):
@@ -56,10 +56,14 @@ class LineSearch:
                 errors = values - merit.values - size * (direction.values - merit.values)
                 ratio, drift = -merit.rise(change, values) / predicted, 0.0
                 if ratio < _FAITHFUL and size <= longest and len(local.rows.groups) > 1:
-                    ratio, drift = max((ratio, drift), self._in_funnel(compass, heading, change, values, errors, predicted))
+                    ratio, drift = max(
+                        (ratio, drift), self._in_funnel(compass, heading, change, values, errors, predicted)
+                    )
                 if ratio >= (_SUFFICIENT if size <= longest else _FAITHFUL):
                     standing = Standing(trial, local.rows.groups, compass.least_sizes)
-                    escapes = (standing.violations - local.rows.greatest(values + merit.allowances).clip(0) / standing.sizes)[compass.is_firm]
+                    escapes = (
+                        standing.violations - local.rows.greatest(values + merit.allowances).clip(0) / standing.sizes
+                    )[compass.is_firm]
                     if escapes.max() > 3 * ALLOWANCE:
                         self.leaks.append(trial)
                     allowed = np.maximum(HELD_WITHIN, compass.standing.violations + ALLOWANCE)
@@ -69,10 +73,15 @@ class LineSearch:
                         return accepted
                 elif corrections and size <= longest and len(local.rows.groups) > 1 and np.isfinite(errors.sum()):
                     error = np.abs(errors * direction.multipliers).sum()
-                    if error < last_error / 2 and merit.rise(change + errors @ direction.multipliers, values - errors) < 0:
+                    if (
+                        error < last_error / 2
+                        and merit.rise(change + errors @ direction.multipliers, values - errors) < 0
+                    ):
                         corrections, last_error = corrections - 1, error
-                        found = compass.correction(heading, (values - merit.values - local.chain.rows(vectors)) / size**2)
-                        if found is not None and _length(compass, size * found) < _length(compass, direction.vectors):
+                        found = compass.correction(
+                            heading, (values - merit.values - local.chain.rows(vectors)) / size**2
+                        )
+                        if found is not None and compass.length(size * found) < compass.length(direction.vectors):
                             bend = found
                             continue
             # The least of the parabola through the rise, whose slope at the start is about twice the gain.
@@ -102,9 +111,6 @@ class LineSearch:
 
 def _runs_off(compass: Compass, standing: Standing) -> bool:
     """Far outside the limits a cost may fall faster than any price for them rises."""
-    return len(standing.excess) > 1 and bool((standing.excess > 2 * compass.standing.excess.clip(0) + compass.spans).any())
-
-
-def _length(compass: Compass, vectors: Array) -> float:
-    """The greatest change in an unknown, over its size."""
-    return float(np.abs(vectors.ravel()[compass.local.chain.unknowns] / compass.scales.sizes).max())
+    return len(standing.excess) > 1 and bool(
+        (standing.excess > 2 * compass.standing.excess.clip(0) + compass.spans).any()
+    )

@@ -21,7 +21,7 @@ from casadi_fim.control.direction.rule import Rule
 from casadi_fim.control.direction.standing import Standing
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.projection.forward import Projector
-from casadi_fim.control.projection.growth import with_checkpoints
+from casadi_fim.control.projection.growth import rates, with_checkpoints
 from casadi_fim.control.projection.iterate import Iterate, Smoothing
 from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.arrays import Array
@@ -59,7 +59,7 @@ class Descent:
         start = with_fitting_grids(start, _FIRST_REVIEW)
         self.compass = Compass(rule, self.linearise(start), input_sizes, is_lenient)
         self._first_sizes, self._review_at, self._finer_gain = self.compass.scales.sizes.max(), _FIRST_REVIEW, 0.0
-        self._recent, self._failures = stopping.RecentGains(0 if rule.knows else 4), 0
+        self._failures = 0
         self._review_by, self._approach = len(history.steps) + _PATIENCE, stopping.Approach()
         self.best: Compass | None = None
         self._again: tuple[Local, Iterate] | None = None
@@ -89,9 +89,11 @@ class Descent:
     def _review(self, heading: Heading) -> Heading | Stop | None:
         """The heading to follow; a verdict; or None, after making the problem that is solved a more exact one."""
         compass, iterate = self.compass, self.iterate
-        measure, is_near = max(self._measure(heading), self._recent.mean), compass.standing.is_near
+        measure, is_near = self._measure(heading), compass.standing.is_near
         is_rough = iterate.tolerance > min(first_pass_tolerance(iterate.problem), self._tolerance) / 99
-        if self._sharpen(measure) or (is_rough and measure < _NOISE**2 * min(iterate.tolerance, 1e-8) and self._tighten()):
+        if self._sharpen(measure) or (
+            is_rough and measure < _NOISE**2 * min(iterate.tolerance, 1e-8) and self._tighten()
+        ):
             return None
         last = self._tolerance if is_near or not compass.is_desperate else max(self._tolerance, stopping.INFEASIBLE)
         if measure > max(self._review_at, last) and len(self._history.steps) < self._review_by:
@@ -110,7 +112,10 @@ class Descent:
         if self._redraw(finer):
             return None
         self._review_at = min(measure / 30, self._review_at)
-        if measure > last or not (is_near or last > self._tolerance):
+        is_growing = (
+            compass.length(heading.direction.vectors) > 2
+        )  # Sizes far too small make any violation look hopeless.
+        if measure > last or not (is_near or (last > self._tolerance and not is_growing)):
             return compass.solve()
         return self._confirm(stopping.converged(measure, self._finer_gain)) if is_near else stopping.STUCK
 
@@ -119,11 +124,17 @@ class Descent:
         iterate, worth = self.iterate, self.compass.unit + heading.merit.penalty(heading.merit.values)
         found = probe(self.compass, heading, self.linearise)
         self._finer_gain = gain = found.gain / worth
-        unknowns = max(plan.coefficients.size for plan in iterate.plans)
-        if gain <= max(stopping.least_mesh_gain(self._tolerance, unknowns), self._measure(heading)):
+        if gain <= max(10 * self._tolerance, self._measure(heading)):
             return iterate
-        self._review_at = gain / 10
-        return found.refined(iterate)
+        motions = max(iterate.motions, key=lambda own: own[0].plan.coefficients.size)
+        coefficients = motions[0].plan.coefficients
+        natural = rates(motions).pieces(motions[0].run.duration) * coefficients.shape[1]
+        if gain <= (least := stopping.least_mesh_gain(self._tolerance, coefficients.size, natural)):
+            return iterate
+        # Halving leaves about a quarter of what a sharp switch loses, so one that loses much is halved twice.
+        is_deep = gain > stopping.SLACK * least
+        self._review_at = gain / (30 if is_deep else 10)
+        return found.refined(iterate, is_deep)
 
     def _confirm(self, verdict: Stop) -> Stop | None:
         """Figures that change at the tight tolerance are no grounds for it."""
@@ -139,13 +150,6 @@ class Descent:
     def _accept(self, heading: Heading, step: Accepted) -> Stop | None:
         compass, old = self.compass, self.compass.local
         slope, self._failures = heading.direction.slope / compass.unit, 0
-        self._recent.add(
-            step.ratio
-            * step.size
-            * (2 - step.size)
-            * heading.gain
-            / (compass.unit + heading.merit.penalty(heading.merit.values))
-        )
         compass.stepped(heading, step.size, step.ratio)
         compass.rule.learn(old, step.local, heading.direction.multipliers, compass.unit)
         compass.move_to(step.local, step.standing)

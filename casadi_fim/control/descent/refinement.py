@@ -122,11 +122,15 @@ class Probe(NamedTuple):
     gain: float
     shares: list[Array]
 
-    def refined(self, iterate: Iterate) -> Iterate:
-        chosen = np.split(
-            largest_shares(np.concatenate(self.shares), _COVERED), np.cumsum([len(s) for s in self.shares])
-        )
-        return on_meshes(iterate, [plan.mesh.refined(own) for plan, own in zip(iterate.plans, chosen, strict=False)])
+    def refined(self, iterate: Iterate, is_deep: bool) -> Iterate:
+        """If it `is_deep`, the few cells that hold half of the gain are halved twice."""
+        shares, ends = np.concatenate(self.shares), np.cumsum([len(own) for own in self.shares])[:-1]
+        once, twice = largest_shares(shares, _COVERED), largest_shares(shares, 0.6) & is_deep
+        meshes = []
+        for plan, chosen, again in zip(iterate.plans, np.split(once, ends), np.split(twice, ends), strict=True):
+            mesh = plan.mesh.refined(chosen)
+            meshes.append(mesh.refined(again[plan.mesh.cells.searchsorted(mesh.cells[:-1], "right") - 1]) if again.any() else mesh)
+        return on_meshes(iterate, meshes)
 
 
 def probe(compass: Compass, heading: Heading, linearise: Lineariser) -> Probe:

@@ -25,7 +25,6 @@ from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.signal import Signal
 
-_RADIANS_PER_PIECE = 1.2  # A cubic then follows a swing to a few parts in a thousand.
 _LEAST_PIECES, _MOST_FIRST_PIECES = 16, 1000
 _LAYER, _MOST_GRADES = 10.0, 8  # Time constants in a piece that call for grading; and the most halvings beyond three.
 _FIT_TOLERANCES = (3e-2, 1e-3, 1e-5)  # The first serves, unless it spoils a start that meets the limits.
@@ -37,13 +36,16 @@ def drawn(
 ) -> Plan:
     """The plan's given input on a mesh for motions at these rates, and all of it inside the box."""
     given, duration = plan.input, run.duration
-    pieces = int(np.clip(np.ceil(own_rates.lasting * duration / _RADIANS_PER_PIECE), _LEAST_PIECES, _MOST_FIRST_PIECES))
+    least = _LEAST_PIECES * (2 if problem.inputs.has_bounds else 1)  # Bounds make for sharp switches.
+    pieces = min(max(own_rates.pieces(duration), least), _MOST_FIRST_PIECES)
     even, detail = np.linspace(0, duration, pieces + 1), given.breaks
     if problem.order == 1:
         basis = Basis(np.array([0.0, duration]) if run.hold is None else run.hold, stepwise=True)
         coefficients = basis.fit(given.at, detail) if given.channels else np.empty((basis.size, 0))
     else:
-        basis, coefficients = Basis(_own_knots(given, duration, _graded(even, own_rates.passing))).following(given.at, detail, tolerance)
+        basis, coefficients = Basis(_own_knots(given, duration, _graded(even, own_rates.passing))).following(
+            given.at, detail, tolerance
+        )
     # Where steps or knots are far enough apart already, cells between them add nothing.
     is_coarse = np.diff(basis.breaks).max() > 1.5 * duration / pieces
     mesh = Mesh.on(basis, joined(run.corners, even) if is_coarse else run.corners)
@@ -124,7 +126,8 @@ def shaken(
     Without an `amplitude`, in units of their sizes, the one that costs least is searched for.
     """
     problem, groups = iterate.problem, Groups(iterate.problem)
-    was_met, noises = groups.is_path & (Standing(iterate, groups).breaches <= 1), []
+    before, noises = Standing(iterate, groups), []
+    was_met, was_broken = groups.is_path & (before.breaches <= 1), before.breaches > 1
     for run, plan, own in zip(problem.runs, iterate.plans, sizes, strict=True):
         noise = [
             generator.normal(size=len(plan.numbers)),
@@ -154,7 +157,14 @@ def shaken(
     if best is None:
         return None
     for _ in range(12):
-        if Standing(best, groups).is_held[was_met].all() or (calmer := tried(size := size / 3)) is None:
+        after = Standing(best, groups)
+        # Sizes that were only guessed may dwarf the whole problem.
+        worsening = (
+            (after.excess[was_broken] / before.excess[was_broken]).min(initial=np.inf) if was_broken.any() else 0.0
+        )
+        if after.is_held[was_met].all() and worsening < 10:
+            break
+        if (calmer := tried(size := size / max(3, worsening))) is None:
             break
         best = calmer
     is_free = not (problem.limits or problem.inputs.has_bounds)

@@ -17,27 +17,14 @@ DEFAULT_TOLERANCE = 1e-6
 # In tolerances: what a smoothed maximum, or a less damped step, may leave to gain; and what noise may, in a stall.
 SLACK, _STALL_SLACK = 30.0, 300.0
 INFEASIBLE = 1e-4  # A violation that no step is predicted to lower by this fraction is a local minimum.
-_FREE_UNKNOWNS = 150
+_FREE_COEFFICIENTS = 100
 _PATIENCE = 10
 
 
-def least_mesh_gain(tolerance: float, unknowns: float) -> float:
-    """Under bounds alone ever faster switching may gain for ever, at ever more work. So a finer mesh has to pay more."""
-    return 10 * tolerance * max(1.0, unknowns / _FREE_UNKNOWNS) ** 2
-
-
-class RecentGains:
-    """A learnt model may underrate what is left, so the last steps have to bear it out."""
-
-    def __init__(self, count: int) -> None:
-        self._gains = deque[float](maxlen=count)
-
-    def add(self, gain: float) -> None:
-        self._gains.append(gain)
-
-    @property
-    def mean(self) -> float:
-        return sum(self._gains) / max(len(self._gains), 1)
+def least_mesh_gain(tolerance: float, coefficients: int, natural: int) -> float:
+    """Under bounds alone ever faster switching may gain for ever, at ever more work. So a finer mesh has to pay more,
+    once it has far more `coefficients` than the `natural` number that follows the motion."""
+    return 10 * tolerance * max(1.0, coefficients / max(_FREE_COEFFICIENTS, 2 * natural)) ** 2.5
 
 
 class Approach:

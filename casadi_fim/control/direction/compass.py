@@ -64,7 +64,10 @@ class Compass:
 
     def _stand_at(self, local: Local, input_sizes: list[Array], standing: Standing | None = None) -> None:
         self._input_sizes, groups = input_sizes, local.rows.groups
-        sizes = [within_linear_range(motions[0], own) for motions, own in zip(local.iterate.motions, input_sizes, strict=True)]
+        sizes = [
+            within_linear_range(motions[0], own)
+            for motions, own in zip(local.iterate.motions, input_sizes, strict=True)
+        ]
         self.local, self.scales = local, Scales(local, sizes)
         self.unit, self.is_firm = self.scales.unit, np.arange(len(groups)) == 0
         if len(groups) > 1:
@@ -104,6 +107,10 @@ class Compass:
         """An equality's own barrier needs a weight too, though a tiny one."""
         return self.gap / max(self.local.rows.inequalities, 1) or 1e-12 * self.unit
 
+    def length(self, vectors: Array) -> float:
+        """The greatest change in an unknown, over its size."""
+        return float(np.abs(vectors.ravel()[self.local.chain.unknowns] / self.scales.sizes).max())
+
     def heading(self, least_gap: float) -> Heading:
         """Raises IntegrationError if there is no direction at all."""
         closeness = 1.0 if self.rule.knows else 5.0  # A learnt model needs several steps for each weight.
@@ -112,7 +119,7 @@ class Compass:
         while self.firmness < _MOST_FIRMNESS and self._is_too_cheap(heading):
             self.firmness, self._interior = 30 * self.firmness, None
             heading, before = self.solve(), self._left_over(heading)
-            if self._left_over(heading) > before - 1e-3 * min(before, 1.0):
+            if before < 1 and 1 - self._left_over(heading) < 2 * (1 - before):
                 break
         while self.gap > least_gap:
             # At a start next to its limits, the barrier's own gain says nothing of how far the optimum is.
@@ -192,4 +199,8 @@ class Compass:
         """Whether the direction would rather break some limit."""
         if self.is_firm.all():
             return False
-        return bool((self.local.rows.greatest(np.abs(heading.direction.multipliers)) > self._prices() / 2)[self._is_enforced].any())
+        return bool(
+            (self.local.rows.greatest(np.abs(heading.direction.multipliers)) > self._prices() / 2)[
+                self._is_enforced
+            ].any()
+        )

@@ -107,7 +107,9 @@ class Interior:
             z, duals = z + dual * change, duals + dual * dual_change
             # The give leaves a row short of its aim. Further steps make that up, but slowly if it is too great.
             shortfalls = np.abs(self._gives * change[elastic] * z[elastic])
-            is_short = shortfalls > 1e-3 * (abs(np.vdot(local.terms, vectors)) + np.abs(z[elastic]) @ np.abs(values[elastic]) + mu)
+            is_short = shortfalls > 1e-3 * (
+                abs(np.vdot(local.terms, vectors)) + np.abs(z[elastic]) @ np.abs(values[elastic]) + mu
+            )
             if is_short.any():
                 self._gives = self._gives * np.where(is_short, 1e-3, 1.0)
             elif aim == mu and primal == 1 and np.abs(gaps * duals - mu).sum() <= _CENTRED * mu * len(gaps):

@@ -32,11 +32,8 @@ class QuasiNewton(Rule):
         super().prepare(local, scales, multipliers)
         self._known = np.zeros(local.chain.transitions.shape)
         for index, tangent in enumerate(local.tangents):
-            equations = tangent.motions[0].run.equations
-            for scenario in range(local.slots.scenarios * bool(equations.has_price or local.slots.integrals)):
-                weights = term_weights(local, index, scenario, multipliers)
-                diagonals = equations.curvatures(local.slots.tracked, False)(*tangent.points(scenario), weights)[0]
-                self._known[local.cells(index)] += tangent.curvatures(scenario, finite_or_zero(diagonals).clip(0))
+            if tangent.motions[0].run.equations.has_price or local.slots.integrals:
+                self._known[local.cells(index)] = _known_curvatures(local, index, multipliers)
         self._metric = np.zeros(len(local.visible))
         self._metric[: len(scales.metric)] = scales.span * scales.metric
         self._known_steps = 0 * self._steps
@@ -109,6 +106,19 @@ class QuasiNewton(Rule):
             moved._steps = np.concatenate([*(steps for steps, _ in parts), self._steps[rest]])
             moved._changes = np.concatenate([*(changes for _, changes in parts), self._changes[rest]])
         return moved
+
+
+def _known_curvatures(local: Local, index: int, multipliers: Array) -> Array:
+    """Of a run's costs and limited integrals: their Hessians' diagonals, where those are positive."""
+    tangent, slots, key = local.tangents[index], local.slots, (QuasiNewton, local.slots)
+    equations, cache = tangent.motions[0].run.equations, tangent.motions[0].plan.mesh.cache
+    if key not in cache or slots.tracked or slots.integrals or not equations.is_quadratic_in_input:
+        cache[key] = 0.0
+        for scenario in range(slots.scenarios):
+            weights = term_weights(local, index, scenario, multipliers)
+            diagonals = equations.curvatures(slots.tracked, False)(*tangent.points(scenario), weights)[0]
+            cache[key] += tangent.curvatures(scenario, finite_or_zero(diagonals).clip(0))
+    return cache[key]
 
 
 def _lagrangian_gradient(local: Local, multipliers: Array) -> Array:

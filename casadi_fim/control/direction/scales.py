@@ -128,8 +128,13 @@ class Scales:
         local, sizes = self._local, []
         for index, motions in enumerate(local.iterate.motions):
             reached = np.abs(self._probes[:, local.cells(index)]).max(axis=(0, 1))
-            own = (reached[local.slots.states(scenario)][: local.iterate.problem.states] for scenario in range(len(motions)))
-            sizes.append([np.maximum(np.ptp(motion.nodes[1], axis=0), moved) for motion, moved in zip(motions, own, strict=True)])
+            own = (
+                reached[local.slots.states(scenario)][: local.iterate.problem.states]
+                for scenario in range(len(motions))
+            )
+            sizes.append(
+                [np.maximum(np.ptp(motion.nodes[1], axis=0), moved) for motion, moved in zip(motions, own, strict=True)]
+            )
         return sizes
 
     def node_sizes(self, index: int, scenario: int) -> Array:

@@ -77,6 +77,12 @@ class Equations:
         self.slopes, self.curvatures = functools.cache(self._slopes), functools.cache(self._curvatures)
 
     @functools.cached_property
+    def is_quadratic_in_input(self) -> bool:
+        """Whether the costs' curvature in (q, v) is the same for every plan."""
+        chosen = ca.vertcat(self._q, self._v)
+        return not ca.depends_on(ca.hessian(self._integrands[0] + self._final[0], chosen)[0], ca.vertcat(self._x, chosen))
+
+    @functools.cached_property
     def path_feels_input(self) -> Mask:
         return np.array([ca.depends_on(quantity, self._v) for quantity in ca.vertsplit(self._path)], bool)
 

@@ -9,6 +9,7 @@ from casadi_fim.control.problem.mesh import Mesh
 from casadi_fim.control.projection.motion import Motion
 from casadi_fim.numerics.arrays import Array
 
+_RADIANS_PER_PIECE = 1.2  # A cubic then follows a swing to a few parts in a thousand.
 _LOOKS = 12  # Times at which to look, or one for each checkpoint if there are more.
 
 
@@ -29,6 +30,9 @@ class Rates(NamedTuple):
 
     lasting: float = 0.0
     passing: float = 0.0
+
+    def pieces(self, duration: float) -> int:
+        return int(np.ceil(self.lasting * duration / _RADIANS_PER_PIECE))
 
 
 def rates(motions: list[Motion]) -> Rates:
