@@ -108,7 +108,7 @@ def _settings(problem: Problem, options: Options) -> Settings:
         rule = functools.partial(Printed, problem.states, checked_weights(problem, options.direction_weights))
     elif method == "auto" and problem.gram_cost is None and not problem.worst_case:
         with contextlib.suppress(RuntimeError):  # An embedded function may have no second derivatives.
-            problem.runs[0].equations.curvatures(problem.states, True)
+            problem.runs[0].equations.curvatures(tuple(range(problem.states)), True)
             rule = functools.partial(Newton, problem.states)
     tolerance = DEFAULT_TOLERANCE if options.tolerance is None else positive_number(options.tolerance, "tolerance")
     return Settings(rule, tolerance, whole_number(options.max_iterations, "max_iterations"))

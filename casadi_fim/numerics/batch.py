@@ -10,11 +10,13 @@ import casadi as ca
 import numpy as np
 
 from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.c_source import c_source, only_plain_calls
+from casadi_fim.numerics.calls import explained_calls
 from casadi_fim.numerics.compiler import CompilationError, Recipe, load_library
-from casadi_fim.numerics.embedded_text import comment_breakers
 
-# Below the first count of operations compiling gains nothing; past the second, optimising costs more than it saves.
-_LEAST_COMPILED, _MOST_OPTIMISED = 200, 7000
+# A call of fewer operations in all is not worth compiling for; a row itself counts as some.
+_LEAST_COMPILED, _OPERATIONS_PER_ROW = 20_000, 40
+_MOST_OPTIMISED = 7000  # Past this many operations, optimising takes the compiler longer than it saves.
 
 _LOOP = """
 #include <stdlib.h>
@@ -42,49 +44,37 @@ CASADI_SYMBOL_EXPORT int batch(long long rows, const long long *table) {
 class Batch:
     """A function of vectors, applied to rows. A flat argument serves every row; results are (rows, entries).
 
-    One that will be called often should be `compiled`, which happens on first use if there is a compiler.
+    One that will be called often should be `compiled`, which happens on its first large call if there is a compiler.
     """
 
     def __init__(self, arguments: Sequence[ca.SX], results: Sequence[ca.SX], *, compiled: bool = False) -> None:
         self._function = ca.Function("point", arguments, [ca.densify(ca.vec(result)) for result in results])
         self._mapped = functools.lru_cache(maxsize=8)(self._function.map)
         self._widths = [result.numel() for result in results]
-        self._is_worth_compiling = compiled and self._function.n_instructions() >= _LEAST_COMPILED
+        self._least_rows = _LEAST_COMPILED / (self._function.n_instructions() + _OPERATIONS_PER_ROW) if compiled else np.inf
+        self._has_calls = bool(self._function.find_functions())
 
     def __call__(self, times: Array, *arguments: Array) -> list[Array]:
         """The first argument is the time, one number for each row."""
         rows = len(times)
         results = [np.empty((rows, width)) for width in self._widths]
-        if rows:
-            (self._run_compiled if self._loop else self._run_interpreted)(times, arguments, results)
+        if rows >= self._least_rows and self._loop:
+            self._least_rows = 1
+            self._run_compiled(times, arguments, results)
+        elif rows:
+            self._run_interpreted(times, arguments, results)
         return results
 
     @functools.cached_property
-    def recipe(self) -> Recipe | None:
-        if not self._is_worth_compiling:
-            return None
-        try:
-            optimisation = "-O1" if self._function.n_instructions() <= _MOST_OPTIMISED else "-O0"
-            return Recipe(_LOOP + self._function.serialize(), self._source, optimisation)
-        except RuntimeError:  # It calls something that only Python can run.
-            return None
-
-    @functools.cached_property
     def _loop(self) -> Any:
-        with contextlib.suppress(CompilationError):
-            return self.recipe and load_library(self.recipe).batch
+        with contextlib.suppress(CompilationError), only_plain_calls():
+            optimisation = "-O1" if self._function.n_instructions() <= _MOST_OPTIMISED else "-O0"
+            return load_library(Recipe(_LOOP + self._function.serialize(), self._source, optimisation)).batch
         return None
 
     def _source(self) -> str:
-        if comment_breakers(self._function):
-            raise CompilationError("a text in the model cannot go into C")
-        try:
-            arguments = self._function.sx_in()
-            generator = ca.CodeGenerator("point.c", {"verbose": False})
-            generator.add(ca.Function("point", arguments, self._function.call(arguments), {"cse": True}))
-            return generator.dump() + _LOOP
-        except RuntimeError:
-            raise CompilationError("the model calls a function that CasADi cannot turn into C") from None
+        arguments = self._function.sx_in()
+        return c_source([ca.Function("point", arguments, self._function.call(arguments), {"cse": True})]) + _LOOP
 
     def _run_compiled(self, times: Array, arguments: Sequence[Array], results: list[Array]) -> None:
         arrays = [np.ascontiguousarray(array, float) for array in (times[:, None], *arguments)] + results
@@ -106,4 +96,5 @@ class Batch:
         for index, result in enumerate(results):
             if result.size:
                 buffer.set_res(index, result.data)
-        evaluate()
+        with explained_calls() if self._has_calls else contextlib.nullcontext():
+            evaluate()

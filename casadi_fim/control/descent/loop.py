@@ -191,13 +191,11 @@ class Descent:
         return without_leaks(self.iterate, leaks, self.linearise.groups, self.compass.standing, self.compass.is_firm)
 
     def _fitted(self, iterate: Iterate, rule: Rule, standing: Standing) -> Iterate:
-        is_tracked = bool(self.linearise.tracked(iterate))
-        if is_tracked or len(self._history.steps) % 4 == 0:
+        groups = self.linearise.groups
+        if len(self.linearise.followed(iterate)) >= iterate.problem.states or len(self._history.steps) % 4 == 0:
             iterate = on_meshes(iterate, [with_checkpoints(motions, rule.most_growth) for motions in iterate.motions])
-            is_tracked = bool(self.linearise.tracked(iterate))
-        if is_tracked or self.linearise.groups.paths:
-            return with_fitting_cells(iterate, self.linearise.groups, standing, is_tracked)
-        return iterate
+        followed = [index for index in self.linearise.followed(iterate) if index < iterate.problem.states]
+        return with_fitting_cells(iterate, groups, standing, followed) if followed or groups.paths else iterate
 
     def _redraw(self, iterate: Iterate) -> bool:
         """Move to the same plans on other meshes, if they are others."""

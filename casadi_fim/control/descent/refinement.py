@@ -36,7 +36,7 @@ def on_meshes(iterate: Iterate, meshes: list[Mesh]) -> Iterate:
     return iterate if all(a is b for a, b in zip(plans, iterate.plans, strict=True)) else iterate.redrawn(plans)
 
 
-def with_fitting_cells(iterate: Iterate, groups: Groups, standing: Standing, is_tracked: bool) -> Iterate:
+def with_fitting_cells(iterate: Iterate, groups: Groups, standing: Standing, followed: list[int]) -> Iterate:
     """Cells are halved until they follow the states, and until the rows of a limit that the motion meets are met too."""
     met = np.where(standing.is_held, standing.excess.clip(0) + 3 * ALLOWANCE * standing.sizes, np.inf)
     for _ in range(_MOST_HALVINGS):
@@ -44,8 +44,8 @@ def with_fitting_cells(iterate: Iterate, groups: Groups, standing: Standing, is_
         for index, motions in enumerate(iterate.motions):
             chosen = np.zeros(len(motions[0].plan.mesh.cells) - 1, bool)
             for motion in motions:
-                if is_tracked:
-                    chosen |= _strays(motion)
+                if followed:
+                    chosen |= _strays(motion, followed)
                 if groups.paths:
                     allowed = met[groups.of_run(index)][: groups.paths]
                     at_nodes = groups.path_excess(motion.values.path).reshape(len(chosen) + 1, NODES, -1).max(axis=1)
@@ -57,9 +57,9 @@ def with_fitting_cells(iterate: Iterate, groups: Groups, standing: Standing, is_
     return iterate
 
 
-def _strays(motion: Motion) -> Mask:
-    mesh, states = motion.plan.mesh, motion.nodes[1]
-    actual = motion.state.at(mesh.checks.ravel()).reshape(len(mesh.checks), len(CHECKS), -1)
+def _strays(motion: Motion, followed: list[int]) -> Mask:
+    mesh, states = motion.plan.mesh, motion.nodes[1][:, followed]
+    actual = motion.between[1][: mesh.checks.size, followed].reshape(len(mesh.checks), len(CHECKS), -1)
     errors = np.abs(TO_CHECKS @ states.reshape(len(mesh.cells), NODES, -1)[:-1] - actual).max(axis=1)
     ranges = states.max(axis=0) - states.min(axis=0)
     # A state that hardly moves, beside its size or the others' ranges, may be nothing but integration error.
@@ -75,7 +75,7 @@ def without_leaks(iterate: Iterate, leaks: list[Iterate], groups: Groups, standi
         own, chosen = groups.of_run(index), np.zeros(len(plan.mesh.cells) - 1, bool)
         margins = np.where(is_firm[own], 2 * ALLOWANCE * standing.sizes[own], np.inf)[: groups.paths]
         for motion in (motion for leak in leaks for motion in leak.motions[index]):
-            (times, *_), quantities = motion.between
+            times, quantities = motion.between[0], motion.path_between
             cells = plan.mesh.cells[1:-1].searchsorted(times, "right")
             bounds = groups.enclosure(motion).max(axis=1).clip(0)[cells]
             chosen[cells[(groups.path_excess(quantities) > bounds + margins).any(axis=1)]] = True

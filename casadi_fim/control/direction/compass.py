@@ -68,7 +68,7 @@ class Compass:
             within_linear_range(motions[0], own)
             for motions, own in zip(local.iterate.motions, input_sizes, strict=True)
         ]
-        self.local, self.scales = local, Scales(local, sizes)
+        self.local, self.scales = local, Scales(local, sizes, getattr(self, "scales", None))
         self.unit, self.is_firm = self.scales.unit, np.arange(len(groups)) == 0
         if len(groups) > 1:
             self.least_sizes = 1e-3 * self.scales.reach

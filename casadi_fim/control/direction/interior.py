@@ -20,6 +20,7 @@ from casadi_fim.numerics.arrays import Array
 
 _TO_BOUNDARY = 0.995  # How far towards zero a step may take a slack or a multiplier (Wright 1997).
 _CENTRED = 0.3  # The mean relative error in slack * multiplier that is left: the next direction mends it anyway.
+_INEXACT = 0.1  # Or that error as a fraction of the step's worth, which is all that it then loses.
 _MOST_STEPS = 40
 
 
@@ -84,6 +85,7 @@ class Interior:
             self._pair_terms = local.scattered(form.pairs)
         self._form = form
         vectors, z, gaps, duals = self._vectors, self._z, self._gaps, self._duals
+        unmet = 1.0  # Of the way to the minimum.
         for _ in range(_MOST_STEPS):
             aim = max(mu, 0.1 * (gaps @ duals) / max(len(gaps), 1))
             yields, centred = gaps / duals, aim / duals
@@ -105,14 +107,13 @@ class Interior:
             )
             vectors, gaps = vectors + primal * (target - vectors), gaps + primal * gap_change
             z, duals = z + dual * change, duals + dual * dual_change
+            # What is left over has to be small beside what the direction is worth, or else beside the barrier.
+            worth, unmet = abs(np.vdot(local.terms, vectors)) + np.abs(z[elastic]) @ np.abs(values[elastic]), unmet * (1 - primal)
             # The give leaves a row short of its aim. Further steps make that up, but slowly if it is too great.
-            shortfalls = np.abs(self._gives * change[elastic] * z[elastic])
-            is_short = shortfalls > 1e-3 * (
-                abs(np.vdot(local.terms, vectors)) + np.abs(z[elastic]) @ np.abs(values[elastic]) + mu
-            )
+            is_short = np.abs(self._gives * change[elastic] * z[elastic]) > 1e-3 * (worth + mu)
             if is_short.any():
                 self._gives = self._gives * np.where(is_short, 1e-3, 1.0)
-            elif aim == mu and primal == 1 and np.abs(gaps * duals - mu).sum() <= _CENTRED * mu * len(gaps):
+            elif unmet < _INEXACT**2 and np.abs(gaps * duals - mu).sum() <= max(_CENTRED * mu * len(gaps), _INEXACT * worth):
                 break
         if not np.isfinite(vectors).all():
             return None

@@ -14,7 +14,7 @@ from casadi_fim.numerics.arrays import Array, Indices
 from casadi_fim.numerics.sweeps import Chain
 
 
-_ADJOINT_TOLERANCE = 1e-8  # An error in the gradient costs only in the second order.
+_ADJOINT_TOLERANCE = 1e-7  # An error in the gradient costs only in the second order.
 
 
 class Local:
@@ -23,14 +23,19 @@ class Local:
     The `visible` places are those of the unknowns and of x at the checkpoints, which together fix a motion stably.
     """
 
-    def __init__(self, iterate: Iterate, rows: Rows, tracked: int) -> None:
-        problem = iterate.problem
-        self.iterate, self.rows, self.slots = iterate, rows, Slots.of(problem, tracked)
-        self.tangents = [Tangent(problem, self.slots, motions) for motions in iterate.motions]
-        self.firsts = np.cumsum([0, *(len(tangent.frame.opened) for tangent in self.tangents)])
-        transitions = np.concatenate([tangent.transitions for tangent in self.tangents])
-        opened = np.concatenate([tangent.frame.opened for tangent in self.tangents])
-        self.chain = Chain(transitions, opened, *rows.slopes(self.tangents, self.firsts))
+    def __init__(self, iterate: Iterate, rows: Rows, followed: tuple[int, ...], alike: "Local | None" = None) -> None:
+        """An iterate that is `alike` has the same chain."""
+        self.iterate, self.rows = iterate, rows
+        if alike is None:
+            self.slots = Slots.of(iterate.problem, followed)
+            self.tangents = [Tangent(iterate.problem, self.slots, motions) for motions in iterate.motions]
+            self.firsts = np.cumsum([0, *(len(tangent.frame.opened) for tangent in self.tangents)])
+            transitions = np.concatenate([tangent.transitions for tangent in self.tangents])
+            opened = np.concatenate([tangent.frame.opened for tangent in self.tangents])
+            self.chain = Chain(transitions, opened, *rows.slopes(self.tangents, self.firsts))
+        else:
+            self.slots, self.firsts, self.chain = alike.slots, alike.firsts, alike.chain
+            self.tangents = [tangent.about(own) for tangent, own in zip(alike.tangents, iterate.motions, strict=True)]
         self.terms = np.zeros(self.chain.shape)
         self.gradients: list[list[Gradient]] = []
 
@@ -101,21 +106,24 @@ class Lineariser:
     """Makes the `Local` of each iterate of one solve. A direction that `tracks` states always has that many."""
 
     def __init__(self, problem: Problem, tracks: int) -> None:
-        self._problem, self.groups, self._rows = problem, Groups(problem), list[Rows]()
-        self._tracks = max(tracks, problem.states * problem.runs[0].equations.limits_depend_on_state)
+        self._problem, self.groups, self._tracks = problem, Groups(problem), tracks
+        self._recent: list[Local] = []
         self._adjoints = [[[Adjoint() for _ in problem.scenarios] for _ in problem.runs] for _ in range(2)]
 
-    def rows(self, iterate: Iterate) -> Rows:
-        if not (self._rows and self._rows[0].fits(iterate.plans)):
-            self._rows = [Rows(self._problem, self.groups, iterate.plans)]
-        return self._rows[0]
-
-    def tracked(self, iterate: Iterate) -> int:
-        return max(self._tracks, self._problem.states * any(len(plan.mesh.checkpoints) for plan in iterate.plans))
+    def followed(self, iterate: Iterate) -> tuple[int, ...]:
+        count = max(self._tracks, self._problem.states * any(len(plan.mesh.checkpoints) for plan in iterate.plans))
+        return tuple(range(count)) if count else self._problem.runs[0].equations.limited_states
 
     def of_dynamics(self, iterate: Iterate) -> Local:
-        """For motions that are only wished for, and so have no cost. Raises IntegrationError."""
-        return Local(iterate, self.rows(iterate), self.tracked(iterate))
+        """Also for motions that are only wished for, and so have no cost. Raises IntegrationError."""
+        problem, followed = self._problem, self.followed(iterate)
+        # A look at a finer mesh comes between two iterates on one.
+        alike = next((local for local in self._recent if local.rows.fits(iterate.plans)), None)
+        rows = Rows(problem, self.groups, iterate.plans) if alike is None else alike.rows
+        is_linear = not (len(problem.layout) or problem.target) and problem.runs[0].equations.is_linear(followed)
+        local = Local(iterate, rows, followed, alike if is_linear else None)
+        self._recent = [local, *(other for other in self._recent[:2] if other is not alike)][:2]
+        return local
 
     def without_cost(self, iterate: Iterate) -> Local:
         """Raises IntegrationError."""
@@ -143,7 +151,7 @@ class Lineariser:
         seeds = [share * value.gradient for share, value in zip(criteria, iterate.criteria or [], strict=False)]
         return [
             [
-                adjoint(motion, own[index], seeds[index] if seeds else None, max(iterate.tolerance, _ADJOINT_TOLERANCE))
+                adjoint(motion, own[index], seeds[index] if seeds else np.empty((0, 0)), max(iterate.tolerance, _ADJOINT_TOLERANCE))
                 for index, (adjoint, motion) in enumerate(zip(*run, strict=True))
             ]
             for run in zip(adjoints, iterate.motions, strict=True)

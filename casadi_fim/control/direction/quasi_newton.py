@@ -112,11 +112,11 @@ def _known_curvatures(local: Local, index: int, multipliers: Array) -> Array:
     """Of a run's costs and limited integrals: their Hessians' diagonals, where those are positive."""
     tangent, slots, key = local.tangents[index], local.slots, (QuasiNewton, local.slots)
     equations, cache = tangent.motions[0].run.equations, tangent.motions[0].plan.mesh.cache
-    if key not in cache or slots.tracked or slots.integrals or not equations.is_quadratic_in_input:
+    if key not in cache or slots.integrals or not equations.has_constant_curvature(slots.followed):
         cache[key] = 0.0
         for scenario in range(slots.scenarios):
             weights = term_weights(local, index, scenario, multipliers)
-            diagonals = equations.curvatures(slots.tracked, False)(*tangent.points(scenario), weights)[0]
+            diagonals = equations.curvatures(slots.followed, False)(*tangent.points(scenario), weights)[0]
             cache[key] += tangent.curvatures(scenario, finite_or_zero(diagonals).clip(0))
     return cache[key]
 

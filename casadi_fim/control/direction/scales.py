@@ -66,8 +66,12 @@ class Scales:
     depends on the plan: the criterion, and how far the running and final costs vary along the motion.
     """
 
-    def __init__(self, local: Local, input_sizes: list[Array]) -> None:
+    def __init__(self, local: Local, input_sizes: list[Array], last: "Scales | None" = None) -> None:
+        """The `last` iterate's look at the costs serves again, unless they have changed much since it was taken."""
         iterate = local.iterate
+        self._figures: tuple[float, Array] | None = None
+        if last and last._figures and iterate.criteria and abs(iterate.cost.smooth - last._figures[0]) < 0.2 * last.unit:
+            self._figures = last._figures
         self._local, self.input_sizes = local, input_sizes
         parts = zip(iterate.problem.runs, iterate.plans, input_sizes, strict=True)
         self.sizes = np.concatenate([unknown_sizes(*part) for part in parts])
@@ -85,12 +89,10 @@ class Scales:
         local, iterate, input_sizes = self._local, self._local.iterate, self.input_sizes
         slopes = np.abs(local.terms.ravel()[local.chain.unknowns])
         criterion = iterate.criterion.smooth if iterate.criteria and not iterate.problem.target else 0.0
-        figures = [
-            _cost_figures(m, sizes)
-            for motions, sizes in zip(iterate.motions, input_sizes, strict=True)
-            for m in motions
-        ]
-        variation, own, span = np.sum(figures, axis=0) / len(iterate.problem.scenarios)
+        if self._figures is None:
+            figures = [_cost_figures(m, own) for motions, own in zip(iterate.motions, input_sizes, strict=True) for m in motions]
+            self._figures = (iterate.cost.smooth, np.sum(figures, axis=0) / len(iterate.problem.scenarios))
+        variation, own, span = self._figures[1]
         numbers = np.concatenate([np.arange(len(plan.unknowns)) < len(plan.numbers) for plan in iterate.plans])
         weighed = slopes * np.abs(local.position[: len(slopes)])
         variation += criterion + weighed[numbers].sum()
@@ -145,10 +147,10 @@ class Scales:
 
     @functools.cached_property
     def stage_metric(self) -> Array:
-        """`metric` in the stage vectors, with the like for x if it is tracked."""
+        """`metric` in the stage vectors, with the like for x if all of it is followed."""
         local, slots = self._local, self._local.slots
         metric = np.zeros(local.terms.shape)
-        for index, plan in enumerate(local.iterate.plans * bool(slots.tracked)):
+        for index, plan in enumerate(local.iterate.plans * (slots.tracked >= local.iterate.problem.states > 0)):
             shares = plan.mesh.widths[:, None] / (plan.mesh.cells[-1] * slots.scenarios)
             for scenario, sizes in enumerate(self._state_sizes[index]):
                 weights = (sizes > 1e-100) / np.maximum(sizes, 1e-100) ** 2 / len(sizes)
@@ -166,10 +168,7 @@ def _cost_figures(motion: Motion, input_sizes: Array) -> tuple[float, float, flo
     running = _positive(values.integrands[:, 0] - np.nanmin(values.integrands[:, 0]))
     variation = weights @ running
     if equations.has_final_cost:
-        slope = equations.final_slope(*(part[-1:] if part is not motion.constants else part for part in motion.nodes))[
-            0
-        ]
-        variation += _positive(np.abs(slope[0, : equations.states])) @ np.ptp(states, axis=0)
+        variation += _positive(np.abs(motion.final_slope[: equations.states])) @ np.ptp(states, axis=0)
     curvatures = _positive(np.abs(values.curvatures[:, values.curvatures.shape[1] - len(input_sizes) :])) / 2
     return (
         variation,

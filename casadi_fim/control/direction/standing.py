@@ -76,7 +76,7 @@ def path_quantities(motion: Motion, thorough: bool) -> Array:
     """At the nodes and between them."""
     if not motion.values.path.size:
         return motion.values.path
-    parts = [motion.values.path, motion.between[1]]
+    parts = [motion.values.path, motion.path_between]
     if thorough:
         parts.append(motion.run.equations.values(*motion.points(dense_times(motion)))[0])
     return np.concatenate(parts)
@@ -84,4 +84,4 @@ def path_quantities(motion: Motion, thorough: bool) -> Array:
 
 def dense_times(motion: Motion) -> Array:
     edges = np.union1d(motion.curve.breaks, motion.plan.input.breaks.clip(0, motion.run.duration))
-    return subdivide(edges, np.linspace(0, 1 - 1e-9, 9)).ravel()
+    return subdivide(edges, np.linspace(0, 1 - 1e-9, min(4 + 1000 // len(edges), 12))).ravel()

@@ -9,6 +9,7 @@ where the window is the coefficients that act on the cell. Across a cell, the st
 is solved by Radau collocation: a direction need not be exact, and that is stable however stiff the model is.
 """
 
+import copy
 import functools
 from dataclasses import dataclass
 
@@ -25,9 +26,9 @@ NODES = len(FRACTIONS)
 
 @dataclass(frozen=True)
 class Slots:
-    """The places in a stage's vector. Only a direction that needs the states tracks them."""
+    """The places in a stage's vector. Of the states, only those that the direction needs are `followed`."""
 
-    tracked: int
+    followed: tuple[int, ...]
     integrals: int
     scenarios: int
     targets: int
@@ -37,10 +38,14 @@ class Slots:
     order: int
 
     @staticmethod
-    def of(problem: Problem, tracked: int) -> "Slots":
+    def of(problem: Problem, followed: tuple[int, ...]) -> "Slots":
         layout, counts = problem.layout, (len(problem.integral_limits), len(problem.scenarios))
         targets, inputs = int(problem.target is not None), len(problem.inputs.chosen)
-        return Slots(tracked, *counts, targets, len(layout), len(layout.constants), inputs, problem.order)
+        return Slots(followed, *counts, targets, len(layout), len(layout.constants), inputs, problem.order)
+
+    @functools.cached_property
+    def tracked(self) -> int:
+        return len(self.followed)
 
     def states(self, scenario: int) -> slice:
         start = scenario * (self.tracked + self.integrals)
@@ -120,6 +125,12 @@ class Tangent:
             for scenario in range(len(motions)):
                 self._linearise(scenario, len(problem.path_limits))
 
+    def about(self, motions: list[Motion]) -> "Tangent":
+        """Other motions on the same mesh, of linear equations."""
+        other = copy.copy(self)
+        other.motions = motions
+        return other
+
     def points(self, scenario: int) -> Points:
         motion = self.motions[scenario]
         return (
@@ -131,7 +142,7 @@ class Tangent:
     def _linearise(self, scenario: int, paths: int) -> None:
         slots, motion, cells = self.slots, self.motions[scenario], self.frame.cells
         mesh, tracked, first_path = motion.plan.mesh, slots.tracked, slots.tracked + 1 + slots.integrals
-        slopes = motion.run.equations.slopes(tracked)(*self.points(scenario))[0]
+        slopes = motion.run.equations.slopes(slots.followed)(*self.points(scenario))[0]
         slopes = slopes.reshape(cells, NODES, -1, tracked + self.frame.direct.shape[2])
         finals = slopes[-1, -1, first_path + paths + 1 :]
         slopes = slopes[:, :, : first_path + paths]
@@ -145,11 +156,11 @@ class Tangent:
             states, beginning = slots.states(scenario), motion.beginning
             moved = _collocate(slopes[:, 1:, :tracked], self.frame.direct[:, 1:], mesh.widths, states)
             self.maps[scenario] = np.concatenate([moved, self.frame.direct], axis=2)
-            self.transitions[0, states, slots.chosen] = beginning.state_slopes[:tracked]
+            self.transitions[0, states, slots.chosen] = beginning.state_slopes[list(slots.followed)]
             self.transitions[1:cells, states] = moved[:-1, -1]
             if beginning.dose_slopes.size:
                 stages = mesh.cells.searchsorted(motion.run.setup.dose_times - 1e-13 * mesh.cells[-1])
-                np.add.at(self.transitions[:, states, slots.chosen], stages, beginning.dose_slopes[:, :tracked])
+                np.add.at(self.transitions[:, states, slots.chosen], stages, beginning.dose_slopes[:, list(slots.followed)])
         maps = self.maps[scenario]
         along = slopes[:, :, tracked + 1 :] @ maps
         if slots.integrals:

@@ -68,19 +68,12 @@ class Equations:
         self.integrates_gram = is_integral and self.row_shape[1] <= _MOST_INTEGRATED_COLUMNS
         self.uses_quadrature = is_integral and not self.integrates_gram
         self.has_final_cost = not self._final[0].is_zero()
-        self.limits_depend_on_state = ca.depends_on(
-            ca.vertcat(self._integrands[1:, :], self._path, self._final[1:, :]), self._x
-        )
         self.has_price = ca.depends_on(
             ca.vertcat(self._integrands[0], self._final[0]), ca.vertcat(self._x, self._q, self._v)
         )
         self.slopes, self.curvatures = functools.cache(self._slopes), functools.cache(self._curvatures)
-
-    @functools.cached_property
-    def is_quadratic_in_input(self) -> bool:
-        """Whether the costs' curvature in (q, v) is the same for every plan."""
-        chosen = ca.vertcat(self._q, self._v)
-        return not ca.depends_on(ca.hessian(self._integrands[0] + self._final[0], chosen)[0], ca.vertcat(self._x, chosen))
+        self.is_linear = functools.cache(self._is_linear)
+        self.has_constant_curvature = functools.cache(self._has_constant_curvature)
 
     @functools.cached_property
     def path_feels_input(self) -> Mask:
@@ -154,26 +147,53 @@ class Equations:
         second = ca.horzcat(*(ca.jacobian(first[:, i], self._v[i]) for i in range(self._v.numel())))
         return Batch(self._at(self._x), [first, second])
 
-    def _slopes(self, tracked: int) -> Batch:
-        """(t, z, v, k, w) -> the Jacobian of `_terms` in (the `tracked` leading states, q, v), by rows."""
-        terms, variables, point = self._terms(tracked)
+    @functools.cached_property
+    def limited_states(self) -> tuple[int, ...]:
+        """Those that a limit depends on, or the rate of one of those."""
+        limited = ca.vertcat(self._integrands[1:, :], self._path, self._final[1:, :])
+        found = np.array(ca.which_depends(limited, self._x, 1, False), bool)
+        while found.any():
+            feeding = ca.which_depends(_entries(self._rate, np.flatnonzero(found).tolist()), self._x, 1, False)
+            if not (np.array(feeding) & ~found).any():
+                break
+            found |= feeding
+        return tuple(np.flatnonzero(found).tolist())
+
+    def _is_linear(self, followed: tuple[int, ...]) -> bool:
+        """Whether these states' rates and all limits are, so that their slopes are the same for every plan."""
+        terms = ca.vertcat(_entries(self._rate, followed), self._integrands[1:, :], self._path, self._final[1:, :])
+        variables = ca.vertcat(_entries(self._z, followed), self._q, self._v)
+        return not terms.numel() or not ca.depends_on(ca.jacobian(terms, variables), ca.vertcat(self._z, self._q, self._v))
+
+    def _has_constant_curvature(self, followed: tuple[int, ...]) -> bool:
+        """Whether the costs' curvature in the unknowns is the same for every plan, as far as these states carry it."""
+        variables = ca.vertcat(_entries(self._z, followed), self._q, self._v)
+        hessian = ca.hessian(self._integrands[0] + self._final[0], variables)[0]
+        return self.is_linear(followed) and not ca.depends_on(hessian, ca.vertcat(self._z, self._q, self._v))
+
+    def _slopes(self, followed: tuple[int, ...]) -> Batch:
+        """(t, z, v, k, w) -> the Jacobian of `_terms` in (the `followed` states, q, v), by rows."""
+        terms, variables, point = self._terms(followed)
         return Batch(point, [ca.jacobian(terms, variables).T], compiled=True)
 
-    def _curvatures(self, tracked: int, with_dynamics: bool) -> Batch:
-        """(t, z, v, k, w, multipliers) -> the Hessian of multipliers . `_terms`; or the diagonal of its plain costs'."""
-        terms, variables, point = self._terms(tracked)
+    def _curvatures(self, followed: tuple[int, ...], with_dynamics: bool) -> Batch:
+        """(t, z, v, k, w, multipliers) -> the Hessian of multipliers . `_terms`; or its plain costs' diagonal."""
+        terms, variables, point = self._terms(followed)
         multipliers = ca.SX.sym("multipliers", terms.numel())
         if with_dynamics:
             return Batch([*point, multipliers], [ca.hessian(ca.dot(multipliers, terms), variables)[0]], compiled=True)
-        costs = [*range(tracked, tracked + self._integrands.numel()), terms.numel() - self._final.numel()]
+        costs = [*range(len(followed), len(followed) + self._integrands.numel()), terms.numel() - self._final.numel()]
         hessian = ca.hessian(ca.dot(multipliers[costs], terms[costs]), variables)[0]
         return Batch([*point, multipliers], [ca.diag(hessian)], compiled=True)
 
-    def _terms(self, tracked: int) -> tuple[ca.SX, ca.SX, list[ca.SX]]:
-        """The tracked rates, the integrands, the path quantities and the final terms; their variables; the point."""
-        terms = ca.vertcat(self._rate[:tracked, :], self._integrands, self._path, self._final)
-        variables = ca.vertcat(self._z[:tracked, :], self._q, self._v)
-        return terms, variables, self._at(self._z[: max(tracked, self.states), :])
+    def _terms(self, followed: tuple[int, ...]) -> tuple[ca.SX, ca.SX, list[ca.SX]]:
+        """The followed rates, the integrands, the path quantities and the final terms; their variables; the point.
+
+        That has x, or all the leading states up to the last that is followed.
+        """
+        terms = ca.vertcat(_entries(self._rate, followed), self._integrands, self._path, self._final)
+        variables = ca.vertcat(_entries(self._z, followed), self._q, self._v)
+        return terms, variables, self._at(self._z[: max(len(followed), self.states), :])
 
     @functools.cached_property
     def rows(self) -> Batch:

@@ -101,10 +101,22 @@ class Motion:
         return Values(*self.run.equations.values(*self.nodes))
 
     @functools.cached_property
-    def between(self) -> tuple[Points, Array]:
-        """Points that the nodes may miss, and the path quantities there: the mesh's checks, then CVODES's own steps."""
-        points = self.points(np.concatenate([self.plan.mesh.checks.ravel(), self.curve.breaks]))
-        return points, self.run.equations.values(*points)[0]
+    def between(self) -> Points:
+        """Points that the nodes may miss: the mesh's checks, then some of CVODES's steps, which crowd where x is quick."""
+        checks, steps = self.plan.mesh.checks, self.curve.breaks
+        if not self.values.path.size:
+            return self.points(checks.ravel())
+        return self.points(np.concatenate([checks.ravel(), steps[:: 1 + len(steps) // (100 + len(checks))]]))
+
+    @functools.cached_property
+    def path_between(self) -> Array:
+        return self.run.equations.values(*self.between)[0]
+
+    @functools.cached_property
+    def final_slope(self) -> Array:
+        """The final cost's gradient in (x, q, v)."""
+        end = self.points(np.array([self.run.duration]), self.end[None, : self.run.equations.states])
+        return self.run.equations.final_slope(*end)[0][0]
 
     @property
     def cost(self) -> float:
