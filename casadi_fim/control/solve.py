@@ -16,7 +16,6 @@ from casadi_fim.control.descent.first_motion import first_motion
 from casadi_fim.control.descent.history import History, Step, Stop
 from casadi_fim.control.descent.loop import first_pass_tolerance
 from casadi_fim.control.descent.starts import followed, inside, random_plan, redrawn, shaken
-from casadi_fim.control.descent.stopping import DEFAULT_TOLERANCE
 from casadi_fim.control.direction.newton import Newton
 from casadi_fim.control.direction.printed import Printed, checked_weights
 from casadi_fim.control.direction.quasi_newton import QuasiNewton
@@ -66,7 +65,7 @@ class Outcome(NamedTuple):
 
 class Settings(NamedTuple):
     rule: Callable[[], Rule]
-    tolerance: float
+    tolerance: float | None
     max_iterations: int
 
 
@@ -110,7 +109,7 @@ def _settings(problem: Problem, options: Options) -> Settings:
         with contextlib.suppress(RuntimeError):  # An embedded function may have no second derivatives.
             problem.runs[0].equations.curvatures(tuple(range(problem.states)), True)
             rule = functools.partial(Newton, problem.states)
-    tolerance = DEFAULT_TOLERANCE if options.tolerance is None else positive_number(options.tolerance, "tolerance")
+    tolerance = None if options.tolerance is None else positive_number(options.tolerance, "tolerance")
     return Settings(rule, tolerance, whole_number(options.max_iterations, "max_iterations"))
 
 

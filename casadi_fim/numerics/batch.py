@@ -51,7 +51,9 @@ class Batch:
         self._function = ca.Function("point", arguments, [ca.densify(ca.vec(result)) for result in results])
         self._mapped = functools.lru_cache(maxsize=8)(self._function.map)
         self._widths = [result.numel() for result in results]
-        self._least_rows = _LEAST_COMPILED / (self._function.n_instructions() + _OPERATIONS_PER_ROW) if compiled else np.inf
+        self._least_rows = (
+            _LEAST_COMPILED / (self._function.n_instructions() + _OPERATIONS_PER_ROW) if compiled else np.inf
+        )
         self._has_calls = bool(self._function.find_functions())
 
     def __call__(self, times: Array, *arguments: Array) -> list[Array]:

@@ -65,7 +65,7 @@ def descend(
     rule: Rule,
     project: Projector,
     history: History,
-    tolerance: float,
+    tolerance: float | None,
     is_lenient: bool,
 ) -> Candidate:
     """Whatever ends the descent, this is its best iterate within the limits, if it had one. Raises IntegrationError."""

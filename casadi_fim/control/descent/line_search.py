@@ -63,18 +63,21 @@ class LineSearch:
                     standing = Standing(trial, local.rows.groups, compass.least_sizes)
                     escapes = (
                         standing.violations - local.rows.greatest(values + merit.allowances).clip(0) / standing.sizes
-                    )[compass.is_firm]
-                    if escapes.max() > 3 * ALLOWANCE:
+                    )[compass.prices.is_firm]
+                    if escapes.max() > HELD_WITHIN / 3:
                         self.leaks.append(trial)
                     allowed = np.maximum(HELD_WITHIN, compass.standing.violations + ALLOWANCE)
-                    if (standing.violations <= allowed)[compass.is_firm].all() and not _runs_off(compass, standing):
+                    if (standing.violations <= allowed)[compass.prices.is_firm].all() and not _runs_off(
+                        compass, standing
+                    ):
                         accepted = Accepted(self._linearise(trial), standing, size, ratio)
                         self._funnel -= _NARROWING * (self._funnel - drift) * (drift > 0)
                         return accepted
                 elif corrections and size <= longest and len(local.rows.groups) > 1 and np.isfinite(errors.sum()):
                     error = np.abs(errors * direction.multipliers).sum()
                     if (
-                        error < last_error / 2
+                        (_SUFFICIENT * predicted < error or ratio == -np.inf)
+                        and error < last_error / 2
                         and merit.rise(change + errors @ direction.multipliers, values - errors) < 0
                     ):
                         corrections, last_error = corrections - 1, error
@@ -101,7 +104,7 @@ class LineSearch:
         """
         rows = compass.local.rows
         is_end = (rows.group > 0) & ~rows.groups.is_path[rows.group]
-        drift = np.abs(errors[is_end] / compass.spans[rows.group[is_end]]).max(initial=0.0)
+        drift = np.abs(errors[is_end] / compass.prices.spans[rows.group[is_end]]).max(initial=0.0)
         if not 0 < drift < self._funnel:
             return -np.inf, 0.0
         errors = errors * is_end
@@ -112,5 +115,5 @@ class LineSearch:
 def _runs_off(compass: Compass, standing: Standing) -> bool:
     """Far outside the limits a cost may fall faster than any price for them rises."""
     return len(standing.excess) > 1 and bool(
-        (standing.excess > 2 * compass.standing.excess.clip(0) + compass.spans).any()
+        (standing.excess > 2 * compass.standing.excess.clip(0) + compass.prices.spans).any()
     )

@@ -1,5 +1,6 @@
 """The paper's Algorithm 2, with limits: find a direction, search along it, project, and go on until nothing is left."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -48,11 +49,14 @@ class Descent:
         rule: Rule,
         project: Projector,
         history: History,
-        tolerance: float,
+        tolerance: float | None,
         is_lenient: bool,
     ) -> None:
         """Raises IntegrationError."""
-        self._project, self._history, self._tolerance = project, history, tolerance
+        self._project, self._history = project, history
+        self._tolerance, self._easing = (
+            (stopping.DEFAULT_TOLERANCE, stopping.EASING) if tolerance is None else (tolerance, 0.0)
+        )
         self.linearise = Lineariser(start.problem, rule.tracks)
         self._search = LineSearch(project, self.linearise)
         start = self._fitted(start, rule, Standing(start, self.linearise.groups))
@@ -83,7 +87,7 @@ class Descent:
 
     def _measure(self, heading: Heading) -> float:
         """Where limits are broken, their price counts as a part of the cost."""
-        worth = self.compass.unit + heading.merit.penalty(heading.merit.values)
+        worth = self.compass.unit + heading.merit.penalty
         return (max(heading.gain, 0.0) + self.compass.gap) / worth
 
     def _review(self, heading: Heading) -> Heading | Stop | None:
@@ -95,11 +99,12 @@ class Descent:
             is_rough and measure < _NOISE**2 * min(iterate.tolerance, 1e-8) and self._tighten()
         ):
             return None
-        last = self._tolerance if is_near or not compass.is_desperate else max(self._tolerance, stopping.INFEASIBLE)
+        is_failing = compass.prices.is_desperate and not is_near
+        last = max(self._tolerance, stopping.INFEASIBLE if is_failing else self._easing * self._finer_gain)
         if measure > max(self._review_at, last) and len(self._history.steps) < self._review_by:
             return heading
         self._review_by = len(self._history.steps) + max(_PATIENCE, len(self._history.steps) // 2)
-        if self._redraw(with_fitting_grids(iterate, max(measure, 10 * self._tolerance))):
+        if self._redraw(with_fitting_grids(iterate, self._grid_accuracy(measure))):
             return None
         damping, compass.rule.damping = compass.rule.damping, compass.rule.bolder()
         bolder = compass.solve()
@@ -107,6 +112,7 @@ class Descent:
         hides_gain = self._measure(bolder) > stopping.SLACK * max(measure, last)
         if hides_gain and not self._failures:
             return bolder
+        self._doubt = min(self._doubt, self._measure(bolder)) if self._failures else self._measure(bolder)
         finer = self._refined(bolder, measure)
         compass.rule.damping = damping
         if self._redraw(finer):
@@ -115,26 +121,35 @@ class Descent:
         is_growing = (
             compass.length(heading.direction.vectors) > 2
         )  # Sizes far too small make any violation look hopeless.
-        if measure > last or not (is_near or (last > self._tolerance and not is_growing)):
+        if measure > last or not (is_near or (is_failing and not is_growing)):
             return compass.solve()
-        return self._confirm(stopping.converged(measure, self._finer_gain)) if is_near else stopping.STUCK
+        verdict = (
+            stopping.stalled(self._doubt, last, self._finer_gain)
+            if hides_gain
+            else stopping.converged(measure, self._finer_gain)
+        )
+        return self._confirm(verdict) if is_near else stopping.STUCK
 
     def _refined(self, heading: Heading, measure: float) -> Iterate:
         """On a finer mesh, if that is predicted to pay, and to gain more than steps on this one."""
-        iterate, worth = self.iterate, self.compass.unit + heading.merit.penalty(heading.merit.values)
+        iterate, worth = self.iterate, self.compass.unit + heading.merit.penalty
         found = probe(self.compass, heading, self.linearise)
         self._finer_gain = gain = found.gain / worth
         if gain <= max(10 * self._tolerance, self._measure(heading)):
+            self._finer_gain = 0.0
             return iterate
         motions = max(iterate.motions, key=lambda own: own[0].plan.coefficients.size)
         coefficients = motions[0].plan.coefficients
         natural = rates(motions).pieces(motions[0].run.duration) * coefficients.shape[1]
-        if gain <= (least := stopping.least_mesh_gain(self._tolerance, coefficients.size, natural)):
+        if gain <= (least := stopping.least_mesh_gain(self._tolerance, coefficients.size, natural, self.compass)):
             return iterate
         # Halving leaves about a quarter of what a sharp switch loses, so one that loses much is halved twice.
         is_deep = gain > stopping.SLACK * least
-        self._review_at = gain / (30 if is_deep else 10)
-        return found.refined(iterate, is_deep)
+        self._review_at, self._finer_gain = gain / (30 if is_deep else 10), 0.0
+        return with_fitting_grids(found.refined(iterate, is_deep), self._grid_accuracy(gain))
+
+    def _grid_accuracy(self, measure: float) -> float:
+        return max(min(measure, _FIRST_REVIEW * 10) / 30, self._tolerance)
 
     def _confirm(self, verdict: Stop) -> Stop | None:
         """Figures that change at the tight tolerance are no grounds for it."""
@@ -149,7 +164,9 @@ class Descent:
 
     def _accept(self, heading: Heading, step: Accepted) -> Stop | None:
         compass, old = self.compass, self.compass.local
-        slope, self._failures = heading.direction.slope / compass.unit, 0
+        slope, measure = heading.direction.slope / compass.unit, self._measure(heading)
+        if step.size * step.ratio * measure > self._tolerance:
+            self._failures = 0
         compass.stepped(heading, step.size, step.ratio)
         compass.rule.learn(old, step.local, heading.direction.multipliers, compass.unit)
         compass.move_to(step.local, step.standing)
@@ -158,7 +175,9 @@ class Descent:
             return stopping.UNBOUNDED
         if self._approach.has_ended(compass):
             return stopping.STUCK
-        self._redraw(self._fitted(self._plugged(), compass.rule, compass.standing))
+        iterate = self._fitted(self._plugged(), compass.rule, compass.standing)
+        # A sum that misses sharp features is rough in the plan, which shows as short steps.
+        self._redraw(with_fitting_grids(iterate, self._grid_accuracy(measure)) if step.size < 1 else iterate)
         return None
 
     def _recover(self, heading: Heading) -> Stop | None:
@@ -180,7 +199,7 @@ class Descent:
     def _record(self, slope: float, size: float) -> None:
         compass, iterate = self.compass, self.iterate
         if compass.standing.is_met and (self.best is None or iterate.cost.exact <= self.best.local.iterate.cost.exact):
-            self.best = compass.snapshot()
+            self.best = copy.copy(compass)
         self._project.follow(iterate, compass.unit)
         pieces = sum(plan.mesh.basis.pieces for plan in iterate.plans)
         self._history.record(iterate.cost.exact, slope, size, compass.standing.violations.max(), pieces)
@@ -188,7 +207,9 @@ class Descent:
     def _plugged(self) -> Iterate:
         if not (leaks := self._search.leaks):
             return self.iterate
-        return without_leaks(self.iterate, leaks, self.linearise.groups, self.compass.standing, self.compass.is_firm)
+        return without_leaks(
+            self.iterate, leaks, self.linearise.groups, self.compass.standing, self.compass.prices.is_firm
+        )
 
     def _fitted(self, iterate: Iterate, rule: Rule, standing: Standing) -> Iterate:
         groups = self.linearise.groups

@@ -8,9 +8,9 @@ import numpy as np
 from casadi_fim.control.direction.compass import Compass, Heading
 from casadi_fim.control.direction.local import Lineariser
 from casadi_fim.control.direction.rows import Groups
-from casadi_fim.control.direction.standing import ALLOWANCE, Standing
+from casadi_fim.control.direction.standing import ALLOWANCE, HELD_WITHIN, Standing
 from casadi_fim.control.direction.tangent import NODES
-from casadi_fim.control.problem.mesh import CHECKS, TO_CHECKS, Mesh, halved, largest_shares
+from casadi_fim.control.problem.mesh import CHECKS, TO_CHECKS, Mesh, halved, joined, largest_shares
 from casadi_fim.control.problem.run import Plan
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.motion import Motion, grid_nodes, grid_shares
@@ -73,7 +73,7 @@ def without_leaks(iterate: Iterate, leaks: list[Iterate], groups: Groups, standi
     meshes = []
     for index, plan in enumerate(iterate.plans):
         own, chosen = groups.of_run(index), np.zeros(len(plan.mesh.cells) - 1, bool)
-        margins = np.where(is_firm[own], 2 * ALLOWANCE * standing.sizes[own], np.inf)[: groups.paths]
+        margins = np.where(is_firm[own], HELD_WITHIN / 4 * standing.sizes[own], np.inf)[: groups.paths]
         for motion in (motion for leak in leaks for motion in leak.motions[index]):
             times, quantities = motion.between[0], motion.path_between
             cells = plan.mesh.cells[1:-1].searchsorted(times, "right")
@@ -85,6 +85,13 @@ def without_leaks(iterate: Iterate, leaks: list[Iterate], groups: Groups, standi
 
 def with_fitting_grids(iterate: Iterate, accuracy: float) -> Iterate:
     """Grids are halved where that changes the criterion, until it changes by less than this fraction in all."""
+    if not any(motions[0].run.equations.uses_quadrature for motions in iterate.motions):
+        return iterate
+    grids = [joined(plan.mesh.grid, plan.mesh.basis.breaks) for plan in iterate.plans]
+    pairs = zip((plan.mesh for plan in iterate.plans), grids, strict=True)
+    iterate = on_meshes(
+        iterate, [mesh if len(grid) == len(mesh.grid) else replace(mesh, grid=grid) for mesh, grid in pairs]
+    )
     for _ in range(_MOST_HALVINGS):
         meshes = [plan.mesh for plan in iterate.plans]
         for index, motions in enumerate(iterate.motions):
@@ -129,7 +136,9 @@ class Probe(NamedTuple):
         meshes = []
         for plan, chosen, again in zip(iterate.plans, np.split(once, ends), np.split(twice, ends), strict=True):
             mesh = plan.mesh.refined(chosen)
-            meshes.append(mesh.refined(again[plan.mesh.cells.searchsorted(mesh.cells[:-1], "right") - 1]) if again.any() else mesh)
+            meshes.append(
+                mesh.refined(again[plan.mesh.cells.searchsorted(mesh.cells[:-1], "right") - 1]) if again.any() else mesh
+            )
         return on_meshes(iterate, meshes)
 
 

@@ -14,6 +14,7 @@ from casadi_fim.control.direction.compass import Compass
 from casadi_fim.numerics.arrays import Array
 
 DEFAULT_TOLERANCE = 1e-6
+EASING = 1e-3  # By default, this share of what a finer mesh would gain is not worth more steps on the present one.
 # In tolerances: what a smoothed maximum, or a less damped step, may leave to gain; and what noise may, in a stall.
 SLACK, _STALL_SLACK = 30.0, 300.0
 INFEASIBLE = 1e-4  # A violation that no step is predicted to lower by this fraction is a local minimum.
@@ -21,10 +22,14 @@ _FREE_COEFFICIENTS = 100
 _PATIENCE = 10
 
 
-def least_mesh_gain(tolerance: float, coefficients: int, natural: int) -> float:
-    """Under bounds alone ever faster switching may gain for ever, at ever more work. So a finer mesh has to pay more,
-    once it has far more `coefficients` than the `natural` number that follows the motion."""
-    return 10 * tolerance * max(1.0, coefficients / max(_FREE_COEFFICIENTS, 2 * natural)) ** 2.5
+def least_mesh_gain(tolerance: float, coefficients: int, natural: int, compass: Compass) -> float:
+    """Under bounds alone ever faster switching may gain for ever, at ever more work.
+
+    So a finer mesh has to pay more, once it has far more `coefficients` than the `natural` number that follows the
+    motion. A learnt model needs many steps on each mesh, and each costs more with the width of a stage.
+    """
+    excess = coefficients / max(_FREE_COEFFICIENTS, 2 * natural)
+    return 10 * tolerance * max(1.0, excess * (0.25 if compass.rule.knows else compass.local.slots.width / 5)) ** 2.5
 
 
 class Approach:
@@ -35,7 +40,7 @@ class Approach:
 
     def has_ended(self, compass: Compass) -> bool:
         """Whether no broken limit has come a hundredth closer in the last steps, in which only the limits counted."""
-        if not compass.is_desperate or compass.standing.is_met:
+        if not compass.prices.is_desperate or compass.standing.is_met:
             self._excesses.clear()
             return False
         self._excesses.append(excess := compass.standing.excess)

@@ -33,8 +33,9 @@ class Form(NamedTuple):
 
 
 class Pricing(NamedTuple):
-    """For each row: the price of an elastic one, or infinity; and its give, which keeps an equality's weight finite."""
+    """For each row: its value; its price, if it is elastic; and its give, which keeps an equality's weight finite."""
 
+    values: Array
     prices: Array
     gives: Array
 
@@ -57,18 +58,20 @@ class Direction:
 class Interior:
     """One such problem. Each solve starts from where the last one ended."""
 
-    def __init__(self, local: Local, values: Array, pricing: Pricing, multipliers: Array, mu: float) -> None:
+    def __init__(self, local: Local, pricing: Pricing, multipliers: Array, mu: float) -> None:
+        values = pricing.values
         self._local, self._values, self._vectors = local, values, np.zeros(local.terms.shape)
         self._elastic = elastic = np.flatnonzero(np.isfinite(pricing.prices))
         self._gives, self._form = pricing.gives[elastic], Form(np.empty(0))
         self._pair_terms = np.empty(0)
         slacks = np.abs(values)
         prices, is_equality = pricing.prices[elastic], local.rows.is_equality[elastic]
+        is_newly_broken = (values[elastic] > 0) & (multipliers[elastic] <= 0)
         # A broken row starts with a multiplier that its step is unlikely to take below zero.
         slacks[elastic] = np.maximum(slacks[elastic], 2 * mu / prices)
         z = np.maximum(multipliers, np.where(multipliers > 0, 0.01, 1.0) * mu / slacks)
         z[elastic] = np.where(
-            is_equality, multipliers[elastic], np.maximum(z[elastic], 1e-2 * prices * (values[elastic] > 0))
+            is_equality, multipliers[elastic], np.maximum(z[elastic], 1e-2 * prices * is_newly_broken)
         )
         z[elastic] = z[elastic].clip(-0.9 * prices, 0.9 * prices)
         self._z, above = z, z.copy()
@@ -108,12 +111,17 @@ class Interior:
             vectors, gaps = vectors + primal * (target - vectors), gaps + primal * gap_change
             z, duals = z + dual * change, duals + dual * dual_change
             # What is left over has to be small beside what the direction is worth, or else beside the barrier.
-            worth, unmet = abs(np.vdot(local.terms, vectors)) + np.abs(z[elastic]) @ np.abs(values[elastic]), unmet * (1 - primal)
+            worth, unmet = (
+                abs(np.vdot(local.terms, vectors)) + np.abs(z[elastic]) @ np.abs(values[elastic]),
+                unmet * (1 - primal),
+            )
             # The give leaves a row short of its aim. Further steps make that up, but slowly if it is too great.
             is_short = np.abs(self._gives * change[elastic] * z[elastic]) > 1e-3 * (worth + mu)
             if is_short.any():
                 self._gives = self._gives * np.where(is_short, 1e-3, 1.0)
-            elif unmet < _INEXACT**2 and np.abs(gaps * duals - mu).sum() <= max(_CENTRED * mu * len(gaps), _INEXACT * worth):
+            elif unmet < _INEXACT**2 and np.abs(gaps * duals - mu).sum() <= max(
+                _CENTRED * mu * len(gaps), _INEXACT * worth
+            ):
                 break
         if not np.isfinite(vectors).all():
             return None

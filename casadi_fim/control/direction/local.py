@@ -151,7 +151,12 @@ class Lineariser:
         seeds = [share * value.gradient for share, value in zip(criteria, iterate.criteria or [], strict=False)]
         return [
             [
-                adjoint(motion, own[index], seeds[index] if seeds else np.empty((0, 0)), max(iterate.tolerance, _ADJOINT_TOLERANCE))
+                adjoint(
+                    motion,
+                    own[index],
+                    seeds[index] if seeds else np.empty((0, 0)),
+                    max(iterate.tolerance, _ADJOINT_TOLERANCE),
+                )
                 for index, (adjoint, motion) in enumerate(zip(*run, strict=True))
             ]
             for run in zip(adjoints, iterate.motions, strict=True)

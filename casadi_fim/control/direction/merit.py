@@ -9,18 +9,18 @@ from casadi_fim.numerics.arrays import Array
 
 
 class Merit:
-    """About one iterate. `weights` are infinite for firm rows, whose `allowances` have been taken off `values`.
+    """About one iterate. `values` are the rows', less their `allowances`; no step may take one over its `ceiling`.
 
     An equality counts weight * |v|. Any other row counts -mu log(-v), continued in a straight line from where its slope
-    reaches the weight.
+    reaches the weight, which is never for an infinite one. `penalty` is what the iterate pays for broken rows.
     """
 
-    def __init__(self, local: Local, allowances: Array, weights: Array, mu: float) -> None:
+    def __init__(self, local: Local, allowances: Array, ceilings: Array, weights: Array, mu: float) -> None:
         self.local, self.allowances, self.values = local, allowances, local.values - allowances
-        self.is_firm, self._is_equality = np.isinf(weights), local.rows.is_equality
-        self._weights, self._knees = np.where(self.is_firm, 0.0, weights), mu / weights
+        self._is_strict, self._is_equality, self._ceilings = np.isinf(weights), local.rows.is_equality, ceilings
+        self._weights, self._knees = np.where(self._is_strict, 0.0, weights), mu / weights
         self._mu, self._slacks = mu * ~self._is_equality, np.maximum(-self.values, self._knees)
-        self._priced = self._price(self.values)
+        self._priced, self.penalty = self._price(self.values, self._knees), self._price(self.values, 0.0)
 
     def values_of(self, iterate: Iterate) -> Array:
         return self.local.rows.values(iterate) - self.allowances
@@ -28,24 +28,22 @@ class Merit:
     def rise(self, cost_change: float, values: Array) -> float:
         """Infinite if a firm row is broken."""
         slacks = np.maximum(-values, self._knees)
-        if not (slacks > 0).all():
+        if not ((slacks > 0).all() and (values <= self._ceilings).all()):
             return np.inf
-        return float(cost_change + self._price(values) - self._priced - self._mu @ np.log(slacks / self._slacks))
+        barrier = -self._mu @ np.log(slacks / self._slacks)
+        return float(cost_change + self._price(values, self._knees) - self._priced + barrier)
 
     def gain(self, direction: Direction) -> float:
         """What the model predicts for a whole step."""
-        values = np.where(self.is_firm, np.minimum(direction.values, 1e-12 * self.values), direction.values)
+        values = np.minimum(direction.values, np.where(self._is_strict, 1e-12 * self.values, self._ceilings))
         return -self.rise(_model_change(direction), values)
 
     def plain_gain(self, direction: Direction) -> float:
         """The same, without the barrier."""
-        return self.penalty(self.values) - self.penalty(direction.values) - _model_change(direction)
+        return self.penalty - self._price(direction.values, 0.0) - _model_change(direction)
 
-    def penalty(self, values: Array) -> float:
-        return float(self._weights @ np.where(self._is_equality, np.abs(values), values.clip(0)))
-
-    def _price(self, values: Array) -> float:
-        return float(self._weights @ np.where(self._is_equality, np.abs(values), (values + self._knees).clip(0)))
+    def _price(self, values: Array, knees: Array | float) -> float:
+        return float(self._weights @ np.where(self._is_equality, np.abs(values), np.maximum(values + knees, 0.0)))
 
 
 def _model_change(direction: Direction) -> float:

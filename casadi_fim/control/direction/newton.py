@@ -44,7 +44,9 @@ class Newton(Rule):
             for scenario, gradient in enumerate(local.gradients[index]):
                 states = local.slots.states(scenario)
                 starts, ends = costates[cells, states] - local.terms[cells, states], costates[cells, states][1:]
-                at_nodes = gradient.costate.at(tangent.motions[0].nodes[0]).reshape(len(starts), NODES, -1) + starts[:, None]
+                at_nodes = (
+                    gradient.costate.at(tangent.motions[0].nodes[0]).reshape(len(starts), NODES, -1) + starts[:, None]
+                )
                 at_nodes[:-1] += FRACTIONS[:, None] * (ends - starts[:-1])[:, None]
                 weights = term_weights(local, index, scenario, multipliers, at_nodes)
                 hessians = equations.curvatures(local.slots.followed, True)(*tangent.points(scenario), weights)[0]

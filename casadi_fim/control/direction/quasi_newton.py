@@ -26,7 +26,7 @@ class QuasiNewton(Rule):
     def __init__(self) -> None:
         self.damping = np.nan  # Until the first gradient is known.
         self._steps = self._changes = np.empty((0, 0))
-        self._is_news = False
+        self._is_news, self._learnt = False, np.inf
 
     def prepare(self, local: Local, scales: Scales, multipliers: Array) -> None:
         super().prepare(local, scales, multipliers)
@@ -47,6 +47,7 @@ class QuasiNewton(Rule):
             # Unexplored directions get the gentlest recent curvature, less what is known of it.
             steps, known = self._steps[:, -_RECENT:], self._known_steps[:, -_RECENT:]
             self.damping = float((np.maximum(1 - (steps * known).sum(axis=0), 0.1) / (self._metric @ steps**2)).min())
+            self._learnt = self.damping
 
     def form(self) -> Form:
         diagonal = self.damping * self._metric
@@ -61,7 +62,7 @@ class QuasiNewton(Rule):
         return Form(curvatures, pairs, middle)
 
     def bolder(self) -> float:
-        return self.damping / _BOLDNESS
+        return min(self.damping, self._learnt) / _BOLDNESS
 
     def stiffen(self) -> None:
         self.damping *= 10

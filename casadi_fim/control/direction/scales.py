@@ -70,7 +70,12 @@ class Scales:
         """The `last` iterate's look at the costs serves again, unless they have changed much since it was taken."""
         iterate = local.iterate
         self._figures: tuple[float, Array] | None = None
-        if last and last._figures and iterate.criteria and abs(iterate.cost.smooth - last._figures[0]) < 0.2 * last.unit:
+        if (
+            last
+            and last._figures
+            and iterate.criteria
+            and abs(iterate.cost.smooth - last._figures[0]) < 0.2 * last.unit
+        ):
             self._figures = last._figures
         self._local, self.input_sizes = local, input_sizes
         parts = zip(iterate.problem.runs, iterate.plans, input_sizes, strict=True)
@@ -90,7 +95,11 @@ class Scales:
         slopes = np.abs(local.terms.ravel()[local.chain.unknowns])
         criterion = iterate.criterion.smooth if iterate.criteria and not iterate.problem.target else 0.0
         if self._figures is None:
-            figures = [_cost_figures(m, own) for motions, own in zip(iterate.motions, input_sizes, strict=True) for m in motions]
+            figures = [
+                _cost_figures(m, own)
+                for motions, own in zip(iterate.motions, input_sizes, strict=True)
+                for m in motions
+            ]
             self._figures = (iterate.cost.smooth, np.sum(figures, axis=0) / len(iterate.problem.scenarios))
         variation, own, span = self._figures[1]
         numbers = np.concatenate([np.arange(len(plan.unknowns)) < len(plan.numbers) for plan in iterate.plans])

@@ -160,7 +160,9 @@ class Tangent:
             self.transitions[1:cells, states] = moved[:-1, -1]
             if beginning.dose_slopes.size:
                 stages = mesh.cells.searchsorted(motion.run.setup.dose_times - 1e-13 * mesh.cells[-1])
-                np.add.at(self.transitions[:, states, slots.chosen], stages, beginning.dose_slopes[:, list(slots.followed)])
+                np.add.at(
+                    self.transitions[:, states, slots.chosen], stages, beginning.dose_slopes[:, list(slots.followed)]
+                )
         maps = self.maps[scenario]
         along = slopes[:, :, tracked + 1 :] @ maps
         if slots.integrals:

@@ -163,7 +163,9 @@ class Equations:
         """Whether these states' rates and all limits are, so that their slopes are the same for every plan."""
         terms = ca.vertcat(_entries(self._rate, followed), self._integrands[1:, :], self._path, self._final[1:, :])
         variables = ca.vertcat(_entries(self._z, followed), self._q, self._v)
-        return not terms.numel() or not ca.depends_on(ca.jacobian(terms, variables), ca.vertcat(self._z, self._q, self._v))
+        return not terms.numel() or not ca.depends_on(
+            ca.jacobian(terms, variables), ca.vertcat(self._z, self._q, self._v)
+        )
 
     def _has_constant_curvature(self, followed: tuple[int, ...]) -> bool:
         """Whether the costs' curvature in the unknowns is the same for every plan, as far as these states carry it."""

@@ -70,11 +70,16 @@ class Adjoint:
         varied, final = count - plan.input.channels, _final_pull(motion, share, size + count)
         multipliers, forcing, seeds, pulls = _gram_pull(motion, gram_gradient, size + count)
         worth = abs(share * motion.cost) + (abs(np.vdot(gram_gradient, motion.gram)) if gram_gradient.size else 0.0)
-        curves, constants = [motion.curve, plan.input, *run.known, *forcing], np.concatenate([motion.constants, [share], multipliers])
+        curves, constants = (
+            [motion.curve, plan.input, *run.known, *forcing],
+            np.concatenate([motion.constants, [share], multipliers]),
+        )
         integrator = self._integrator_for(motion, worth)
 
         def integrate(schedule: Schedule, y: Array, **at_samples: Any) -> Outcome:
-            return integrator.run(Pass(schedule.reversed(), y, curves, constants, tolerance, stored=len(y), **at_samples))
+            return integrator.run(
+                Pass(schedule.reversed(), y, curves, constants, tolerance, stored=len(y), **at_samples)
+            )
 
         y, first, handed, after = _through_legs(motion, integrate, np.append(final[:size], np.zeros(2 * count)), pulls)
         integral = y.coefficients[:, :, size : size + count] + y.coefficients[:, :, size + count :]
@@ -88,7 +93,9 @@ class Adjoint:
         if run.choices.movable.any():
             doses = run.setup.dose_times
             at_doses = np.where((doses < run.duration)[:, None], y.at(doses)[:, :size], final[:size])
-            in_numbers += first @ motion.beginning.state_slopes + np.einsum("dz,dzn->n", at_doses, motion.beginning.dose_slopes)
+            in_numbers += first @ motion.beginning.state_slopes + np.einsum(
+                "dz,dzn->n", at_doses, motion.beginning.dose_slopes
+            )
             in_numbers[:varied] += (final[size:] + direct.sum(axis=0) - integral[0, 0])[:varied]
         in_input = (Curve(y.breaks, integral[:, :, varied:]), final[size + varied :], direct[:, varied:])
         return _Sweep(*in_input, in_numbers, in_times, handed, y.select(slice(equations.states)))
@@ -133,7 +140,9 @@ def _gram_pull(motion: Motion, gradient: Array, width: int) -> tuple[Array, list
     return nothing, [Curve(motion.plan.mesh.grid, _GRID_TO_POWERS @ by_piece)], seeds, pulls
 
 
-def _through_legs(motion: Motion, integrate: Callable[..., Outcome], y: Array, pulls: Array) -> tuple[Curve, Array, Array, Array]:
+def _through_legs(
+    motion: Motion, integrate: Callable[..., Outcome], y: Array, pulls: Array
+) -> tuple[Curve, Array, Array, Array]:
     """y in time; the costate at the start; that of x at each checkpoint; and that just after each sample's event."""
     equations, times = motion.run.equations, motion.run.sample_times(motion.plan)
     size, states = equations.size, equations.states

@@ -18,7 +18,7 @@ from casadi_fim.numerics.sweeps.plain import PlainSweeps
 
 
 class Chain:
-    """The arrays are contiguous, and stay as they are."""
+    """The arrays are contiguous, and stay as they are after the first sweep."""
 
     def __init__(
         self, transitions: Array, opened: Indices, slopes: Array | None = None, row_stages: Indices | None = None
@@ -26,8 +26,11 @@ class Chain:
         self.transitions, self.opened, self.shape = transitions, opened, transitions.shape[:2]
         self.slopes = np.empty((0, self.shape[1])) if slopes is None else slopes
         self.row_stages = np.empty(0, np.int64) if row_stages is None else row_stages
-        parts, code = (transitions, opened, self.slopes, self.row_stages), compiled.library()
-        self._sweeps = PlainSweeps(*parts) if code is None else compiled.CompiledSweeps(code, *parts)
+
+    @functools.cached_property
+    def _sweeps(self) -> PlainSweeps | compiled.CompiledSweeps:
+        parts, code = (self.transitions, self.opened, self.slopes, self.row_stages), compiled.library()
+        return PlainSweeps(*parts) if code is None else compiled.CompiledSweeps(code, *parts)
 
     @functools.cached_property
     def unknowns(self) -> Indices:

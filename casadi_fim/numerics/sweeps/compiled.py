@@ -4,6 +4,8 @@ import ctypes
 import functools
 from pathlib import Path
 
+import numpy as np
+
 from casadi_fim.numerics.arrays import Array, Indices
 from casadi_fim.numerics.compiler import CompilationError, Recipe, load_library
 
@@ -11,7 +13,8 @@ from casadi_fim.numerics.compiler import CompilationError, Recipe, load_library
 class _Chain(ctypes.Structure):
     _fields_ = [
         *((name, ctypes.c_int64) for name in ("stages", "width", "rows")),
-        *((name, ctypes.c_void_p) for name in ("transitions", "slopes", "opened", "row_stages")),
+        *((name, ctypes.c_void_p) for name in ("opened", "row_stages")),
+        *((name, ctypes.c_void_p * 3) for name in ("transitions", "slopes")),
     ]
 
 
@@ -30,7 +33,7 @@ def library() -> ctypes.CDLL | None:
     pointer = ctypes.c_void_p
     code.factor.argtypes = [pointer] * 4
     code.sweep_back.argtypes = code.sweep_on.argtypes = [pointer, pointer, ctypes.c_int64, pointer]
-    code.read_rows.argtypes = code.add_rows.argtypes = [pointer] * 3
+    code.pack.argtypes = code.read_rows.argtypes = code.add_rows.argtypes = [pointer] * 3
     return code
 
 
@@ -41,9 +44,14 @@ def _at(array: Array | Indices | None) -> int | None:
 
 class CompiledSweeps:
     def __init__(self, code: ctypes.CDLL, transitions: Array, opened: Indices, slopes: Array, stages: Indices) -> None:
-        self._code, self._alive = code, (transitions, slopes, opened, stages)
-        self._chain = _Chain(len(opened), transitions.shape[1], len(stages), *map(_at, self._alive))
+        self._code, self._alive, packed = code, [opened, stages], []
+        for dense in (transitions, slopes):
+            rows, count = dense.size // dense.shape[-1] + 1, int(np.count_nonzero(dense))
+            self._alive.append(space := np.empty(rows + 2 * count, np.int64))
+            packed.append(tuple((_at(space) or 0) + 8 * offset for offset in (0, rows, rows + count)))
+        self._chain = _Chain(len(opened), transitions.shape[1], len(stages), _at(opened), _at(stages), *packed)
         self._address = ctypes.addressof(self._chain)
+        code.pack(self._address, _at(transitions), _at(slopes))
 
     def factor(self, curvatures: Array, weights: Array, factors: Array) -> bool:
         return bool(self._code.factor(self._address, _at(curvatures), _at(weights), _at(factors)))

@@ -1,5 +1,5 @@
 /* The sweeps of chain.py, compiled. plain.py holds the same functions in NumPy, and says what each does.
- * Matrices are stored by rows. Most entries of the transitions and of the rows are zero, and are skipped. */
+ * Matrices are stored by rows. Most entries of the transitions and of the slopes are zero, so those are packed. */
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
@@ -13,14 +13,35 @@
 
 typedef int64_t Count;
 
+/* Row r has `values` in `columns`, from `starts[r]` up to `starts[r + 1]`. */
+typedef struct {
+    Count *starts, *columns;
+    double *values;
+} Packed;
+
 typedef struct {
     Count stages, width, rows;
-    const double *transitions, *slopes;
     const Count *opened, *row_stages;
+    Packed transitions, slopes;
 } Chain;
 
+#define EACH(entry, matrix, row) for (Count entry = (matrix).starts[row]; entry < (matrix).starts[(row) + 1]; entry++)
+
+static void pack_one(Packed *to, const double *from, Count rows, Count width) {
+    Count count = to->starts[0] = 0;
+    for (Count row = 0; row < rows; to->starts[++row] = count)
+        for (Count j = 0; j < width; j++, from++)
+            if (*from != 0) to->columns[count] = j, to->values[count++] = *from;
+}
+
+EXPORT void pack(Chain *c, const double *transitions, const double *slopes) {
+    pack_one(&c->transitions, transitions, c->stages * c->width, c->width);
+    pack_one(&c->slopes, slopes, c->rows, c->width);
+}
+
 static inline void add(double *restrict to, double factor, const double *restrict from, Count count) {
-    if (factor != 0)
+    if (count == 1) *to += factor * *from;
+    else if (factor != 0)
         for (Count i = 0; i < count; i++) to[i] += factor * from[i];
 }
 
@@ -28,11 +49,11 @@ static void scale(double *values, double factor, Count count) {
     for (Count i = 0; i < count; i++) values[i] *= factor;
 }
 
-/* to += F from, or F' from, where `to` and `from` have `columns` columns. */
-static void carry(double *to, const double *f, int transposed, const double *from, Count d, Count columns) {
-    for (Count i = 0; i < d; i++)
-        for (Count j = 0; j < d; j++)
-            add(to + (transposed ? j : i) * columns, f[i * d + j], from + (transposed ? i : j) * columns, columns);
+/* to += F' from, for the first `rows` rows of stage k's transition F. Both have `columns` columns. */
+static void carry_back(const Chain *c, Count k, Count rows, double *to, const double *from, Count columns) {
+    const Packed f = c->transitions;
+    for (Count i = 0; i < rows; i++)
+        EACH(e, f, k * c->width + i) add(to + f.columns[e] * columns, f.values[e], from + i * columns, columns);
 }
 
 EXPORT int factor(const Chain *c, const double *curvatures, const double *weights, double *factors) {
@@ -41,19 +62,21 @@ EXPORT int factor(const Chain *c, const double *curvatures, const double *weight
     if (!half) return 1;
     memcpy(factors, curvatures, c->stages * area * sizeof *factors);
     for (Count row = 0; row < c->rows; row++) {
-        const double *slope = c->slopes + row * d;
+        const Packed s = c->slopes;
         double *m = factors + c->row_stages[row] * area;
-        for (Count i = 0; i < d; i++) add(m + i * d, weights[row] * slope[i], slope, d);
+        EACH(e, s, row) /* only the lower triangle is read */
+            for (Count other = s.starts[row]; other <= e; other++)
+                m[s.columns[e] * d + s.columns[other]] += weights[row] * s.values[e] * s.values[other];
     }
     for (Count k = c->stages - 1; k >= 0; k--) {
         double *m = factors + k * area;
         const Count kept = d - c->opened[k];
         if (k < c->stages - 1) {
             memset(half, 0, area * sizeof *half);
-            carry(half, c->transitions + k * area, 1, value, d, d);
+            carry_back(c, k, d, half, value, d);
             for (Count i = 0; i < d; i++)
                 for (Count j = 0; j < d; j++) turned[j * d + i] = half[i * d + j];
-            carry(m, c->transitions + k * area, 1, turned, d, d);
+            carry_back(c, k, d, m, turned, d);
         }
         for (Count i = d - 1; i >= kept; i--) {
             double *pivot = m + i * d;
@@ -72,9 +95,7 @@ EXPORT void sweep_back(const Chain *c, const double *factors, Count columns, dou
     const Count d = c->width, size = d * columns;
     for (Count k = c->stages - 1; k >= 0; k--) {
         double *v = values + k * size;
-        const double *f = c->transitions + k * d * d;
-        for (Count i = 0; k < c->stages - 1 && i < d - c->opened[k + 1]; i++)
-            for (Count j = 0; j < d; j++) add(v + j * columns, f[i * d + j], v + size + i * columns, columns);
+        if (k < c->stages - 1) carry_back(c, k, d - c->opened[k + 1], v, v + size, columns);
         for (Count i = d - 1; factors && i >= d - c->opened[k]; i--) {
             const double *pivot = factors + (k * d + i) * d;
             scale(v + i * columns, 1 / pivot[i], columns);
@@ -85,9 +106,11 @@ EXPORT void sweep_back(const Chain *c, const double *factors, Count columns, dou
 
 EXPORT void sweep_on(const Chain *c, const double *factors, Count columns, double *values) {
     const Count d = c->width, size = d * columns;
+    const Packed f = c->transitions;
     for (Count k = 0; k < c->stages; k++) {
         double *v = values + k * size;
-        if (k) carry(v, c->transitions + (k - 1) * d * d, 0, v - size, d, columns);
+        for (Count i = 0; k && i < d; i++)
+            EACH(e, f, (k - 1) * d + i) add(v + i * columns, f.values[e], v - size + f.columns[e] * columns, columns);
         for (Count i = d - c->opened[k]; factors && i < d; i++) {
             const double *pivot = factors + (k * d + i) * d;
             for (Count j = 0; j < i; j++) add(v + i * columns, -pivot[j], v + j * columns, columns);
@@ -97,15 +120,16 @@ EXPORT void sweep_on(const Chain *c, const double *factors, Count columns, doubl
 }
 
 EXPORT void read_rows(const Chain *c, const double *vectors, double *values) {
+    const Packed s = c->slopes;
     for (Count row = 0; row < c->rows; row++) {
-        const double *slope = c->slopes + row * c->width, *v = vectors + c->row_stages[row] * c->width;
         double sum = 0;
-        for (Count i = 0; i < c->width; i++) sum += slope[i] * v[i];
+        EACH(e, s, row) sum += s.values[e] * vectors[c->row_stages[row] * c->width + s.columns[e]];
         values[row] = sum;
     }
 }
 
 EXPORT void add_rows(const Chain *c, const double *weights, double *vectors) {
+    const Packed s = c->slopes;
     for (Count row = 0; row < c->rows; row++)
-        add(vectors + c->row_stages[row] * c->width, weights[row], c->slopes + row * c->width, c->width);
+        EACH(e, s, row) vectors[c->row_stages[row] * c->width + s.columns[e]] += weights[row] * s.values[e];
 }
