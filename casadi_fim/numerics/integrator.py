@@ -53,7 +53,7 @@ class Integrator:
         self._kernel, self.sizes = kernel, np.maximum(sizes, SMALLEST)
         self._sizing = Sizing(kernel.slots, self.sizes, least)
         self.stiff = False
-        self._most_steps_seen = 0
+        self._most_steps_seen, self._tries_faint = 0, True
         self._engine = _engine_for(kernel) if kernel.size else None
 
     def run(self, task: Pass, *, trial: bool = False) -> Outcome:
@@ -72,30 +72,42 @@ class Integrator:
         most_steps = _MOST_STEPS + _STEPS_PER_RESTART * (len(task.schedule.edges) + len(task.event_times))
         if trial and self._most_steps_seen:
             most_steps = min(most_steps, 10_000 + 30 * self._most_steps_seen)
-        outcome = self._by_either_method(task, self.sizes, most_steps)
+        outcome = self._by_either_method(task, self._sizing.above_blur(self.sizes, task.tolerance), most_steps)
         if not trial:
             self._most_steps_seen = max(self._most_steps_seen, outcome.steps)
         self._most_steps_seen = self._most_steps_seen or outcome.steps
-        return self._with_fitting_sizes(task, outcome)
+        if not self._sizing.is_as_before(outcome):
+            outcome = self._with_fitting_sizes(task, outcome)
+        return self._with_faint_blocks(task, outcome) if task.tolerance <= TIGHT_TOLERANCE else outcome
 
     def _with_fitting_sizes(self, task: Pass, outcome: Outcome) -> Outcome:
-        if self._sizing.is_as_before(outcome):
-            return outcome
         for _ in range(5):
+            used = self._sizing.above_blur(self.sizes, task.tolerance)
             wanted = self._sizing.wanted(task, outcome, self.sizes)
-            if (wanted * _TOO_COARSE >= self.sizes).all():
+            usable = self._sizing.above_blur(wanted, task.tolerance)
+            if (usable * _TOO_COARSE >= used).all():
                 # Growing slowly keeps one wild trial from spoiling the next pass.
                 self.sizes = np.minimum(wanted, np.sqrt(wanted) * np.sqrt(self.sizes))
                 self._sizing.remember(outcome, self.sizes, wanted)
                 break
             try:
-                outcome = self._by_either_method(task, wanted, 4000 + 10 * outcome.steps, last_resort=False)
+                outcome = self._by_either_method(task, usable, 4000 + 10 * outcome.steps, last_resort=False)
                 self.sizes = wanted
             except IntegrationError:
                 # Some component is rounding noise, which cannot be followed: most likely the one that shrank most.
-                shrinkage = wanted / self.sizes
+                shrinkage = usable / used
                 noise = shrinkage <= min(1e3 * shrinkage.min(), 1 / _TOO_COARSE)
-                self._sizing.floors[noise] = self.sizes[noise]
+                self._sizing.floors[noise] = used[noise]
+        return outcome
+
+    def _with_faint_blocks(self, task: Pass, outcome: Outcome) -> Outcome:
+        """What seems lost in rounding may be a derivative in an unknown that is nearly zero, and easy to follow."""
+        assert self._engine is not None
+        if self._tries_faint and (self._sizing.above_blur(self.sizes, task.tolerance) > _TOO_COARSE * self.sizes).any():
+            try:
+                return self._engine.run(task, Effort(self.sizes, self.stiff, 2000 + outcome.steps, not self.stiff))
+            except (StoppedError, SeemsStiffError):
+                self._tries_faint = False
         return outcome
 
     def _by_either_method(self, task: Pass, sizes: Array, most_steps: int, last_resort: bool = True) -> Outcome:
@@ -129,7 +141,7 @@ class Integrator:
             rough = dataclasses.replace(task, tolerance=_SCOUTING_TOLERANCE, stored=0)
             outcome = self._engine.run(rough, effort._replace(most_steps=effort.most_steps // 50))
             self.sizes = self._sizing.wanted(task, outcome, self.sizes)
-        return effort._replace(sizes=self.sizes)
+        return effort._replace(sizes=self._sizing.above_blur(self.sizes, task.tolerance))
 
 
 def _engine_for(kernel: Kernel) -> NativeEngine | InterpretedEngine:

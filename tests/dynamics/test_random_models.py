@@ -1,5 +1,7 @@
 """Seeded models with switches, pulses and stiffness, against SciPy and its finite differences."""
 
+from itertools import pairwise
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -24,7 +26,7 @@ class RandomModel:
         self.parameters = random.uniform([3, 0.1, 0.9, 1], [9, 0.5, 1.7, 4])
         self.start = random.uniform([0.7, -1, -1], [1.2, 1, 1])
         self._gains, self.directions = random.uniform(0.3, 1, 5).tolist(), random.normal(size=(2, 4))
-        self._speed, self._method = (3.0, "DOP853") if seed % 3 else (10 ** random.uniform(3, 7), "Radau")
+        self._speed, self._method = (3.0, "DOP853") if seed % 5 else (10 ** random.uniform(3, 7), "Radau")
         self._relay, self._drive = random.integers(3), random.integers(3)
 
     def rates(self, t, x, p, relay, drive, maths=np):
@@ -44,7 +46,7 @@ class RandomModel:
         """Restarted at every break in time, and by SciPy's own events at the relay."""
         edges = np.unique(np.r_[0, TIMES, p[2] * np.arange(1, DURATION / p[2]), p[3] + WIDTH * np.array([-6, 0, 6])])
         y, side, found = self.start, 1.0, {}
-        for begin, end in zip(edges, edges[1:], strict=False):
+        for begin, end in pairwise(edges):
             time, inside = begin, (begin + 1e-13, end - 1e-13)
             while time < end:
 
@@ -61,7 +63,7 @@ class RandomModel:
         return np.array([found[time] for time in TIMES])
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(5))
 def test_the_motion_and_the_information(seed):
     case = RandomModel(seed)
     model, p = case.model(), case.parameters

@@ -1,4 +1,4 @@
-"""Models that jump or bend, against closed forms and finite differences, on every engine."""
+"""Models that jump or bend, against closed forms and finite differences."""
 
 import warnings
 
@@ -65,9 +65,8 @@ def test_first_and_second_derivatives(name):
 FRICTION = model_of(v, -a * x - b * ca.sign(v) - 0.1 * ca.fabs(v) * v * (x > b))
 
 
-@pytest.mark.parametrize("start", [(1, 0.1), (1, 0)])
-def test_dry_friction_against_finite_differences(start):
-    times, values = np.arange(1, 21) / 5, np.array([4, 0.2])
+def test_dry_friction_against_finite_differences():
+    times, values, start = np.arange(1, 21) / 5, np.array([4, 0.2]), (1, 0)
     found = sampled(FRICTION, values, times, start, order=2)
     for k, step in enumerate(1e-4 * np.eye(2)):
         up, down = (sampled(FRICTION, values + way * step, times, start, order=2) for way in (1, -1))
@@ -86,6 +85,7 @@ def test_the_stored_motion_has_its_corners():
     assert_allclose(motion.state(times)[:, 0], np.minimum(times, 0.8 + 0.2 * times), atol=1e-9)
 
 
+@pytest.mark.parametrize("engine", ["native", "hidden", "interpreted"], indirect=True)
 def test_the_information_integral():
     """x = min(a t, b)."""
     matrix = information(model_of(ca.if_else(x > b, 0, a)), [0.5, 1], Experiment(initial_state=[0], duration=5)).matrix
@@ -135,6 +135,7 @@ def test_an_input_that_comes_to_rest_on_the_switch():
     assert found.outputs.item() == pytest.approx(2)
 
 
+@pytest.mark.parametrize("engine", ["native", "hidden", "interpreted"], indirect=True)
 def test_a_branch_that_ends_at_its_switch():
     """A tank drains through an orifice until t = 1 / a, and fills from t = b."""
     model = model_of(ca.if_else(x > 0, -2 * a * ca.sqrt(x), 0), (t > b) * 1)

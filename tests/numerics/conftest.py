@@ -5,9 +5,9 @@ from casadi_fim.numerics.engines import binding
 from casadi_fim.numerics.engines.interpreted import InterpretedEngine
 
 
-@pytest.fixture(params=["native", "hidden", "interpreted"])
+@pytest.fixture(params=["native", "interpreted"])
 def engine(request, monkeypatch):
-    """Runs the test on each engine. CasADi's Windows wheel has CVODES "hidden" from the driver."""
+    """Runs the test on each engine. A test may ask for CVODES "hidden" too, as on Windows."""
     if request.param == "hidden":
         monkeypatch.setattr(binding, "cvodes", lambda: None)
     if request.param == "interpreted":

@@ -1,4 +1,4 @@
-"""One contract for both engines, against closed forms."""
+"""One contract for all engines, against closed forms."""
 
 import casadi as ca
 import numpy as np
@@ -14,7 +14,10 @@ from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Pass, Schedule
 from casadi_fim.numerics.time_function import as_curve
 
-pytestmark = pytest.mark.usefixtures("engine")
+pytestmark = [
+    pytest.mark.usefixtures("engine"),
+    pytest.mark.parametrize("engine", ["native", "hidden", "interpreted"], indirect=True),
+]
 
 t, y, u, a = ca.SX.sym("t"), ca.SX.sym("y", 2), ca.SX.sym("u"), ca.SX.sym("a", 2, 2)
 LINEAR = Kernel(t, y, u, ca.vec(a.T), a @ y + ca.vertcat(0, u))

@@ -8,8 +8,9 @@ from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.passes import Outcome, Pass
 
 SMALLEST = 1e-200
-# At the tight tolerance, this share of a state is its rounding. So it is of its derivative, times the unknown's size.
-_ROUNDING_SHARE = 1e-4
+# Rounding blurs a state by this share of its peak, and its derivative by that over the unknown's size.
+_BLUR = 1e-14
+_FLOOR = 1e-4  # A derivative is followed down to this share of the same.
 # The size guessed for an unknown may be far too small, so no floor is further than this above its block's largest.
 _MOST_ABOVE_BLOCK = 100
 
@@ -18,13 +19,17 @@ class Sizing:
     """`slots` are a kernel's, and `guess` its first sizes. `least` gives further floors from the peaks."""
 
     def __init__(self, slots: np.ndarray, guess: Array, least: Callable[[Array], Array] | None) -> None:
-        self.floors = np.full(len(guess), SMALLEST)
+        self.floors, self._blur = np.full(len(guess), SMALLEST), np.zeros(len(guess))
         self._least = least
         self._familiar: tuple[Array, Array] | None = None
         blocks, self._states = np.nonzero(slots[1:] >= 0)
         self._derivatives = slice(slots.shape[1], slots.shape[1] + len(blocks))
         _, self._block_starts, self._blocks = np.unique(blocks, return_index=True, return_inverse=True)
-        self._shares = _ROUNDING_SHARE * guess[self._derivatives] / guess[self._states]
+        self._per_unknown = guess[self._derivatives] / guess[self._states]
+
+    def above_blur(self, sizes: Array, tolerance: float) -> Array:
+        """Where terms cancel, as those of fast reactions do, no step is short enough to follow what is left."""
+        return np.maximum(sizes, self._blur / tolerance)
 
     def is_as_before(self, outcome: Outcome) -> bool:
         """Whether the extremes are so near those remembered that the sizes hold. That is much quicker to tell."""
@@ -52,13 +57,14 @@ class Sizing:
                 lowest = np.minimum(np.maximum(troughs, 1e-6 * peaks), np.abs(task.start))
                 np.maximum(lowest, self.floors, out=sizes, where=keeps_sign)
             if len(self._states):
-                np.maximum(sizes[self._derivatives], self._rounding(peaks), out=sizes[self._derivatives])
+                np.maximum(sizes[self._derivatives], self._derivative_floors(peaks), out=sizes[self._derivatives])
         if self._least is not None:
             sizes = np.maximum(sizes, self._least(peaks))
         return np.where(peaks > 0, sizes, present)
 
-    def _rounding(self, peaks: Array) -> Array:
-        """Floors for the blocks after the first. Fast reactions that cancel leave noise of that size in them."""
+    def _derivative_floors(self, peaks: Array) -> Array:
+        """For the blocks after the first. Notes their blur too."""
         states = peaks[self._states]
         largest = np.maximum.reduceat(peaks[self._derivatives] / np.maximum(states, 1e-100), self._block_starts)
-        return states * np.minimum(self._shares, _MOST_ABOVE_BLOCK * largest[self._blocks])
+        self._blur[self._derivatives] = _BLUR * states * self._per_unknown
+        return states * np.minimum(_FLOOR * self._per_unknown, _MOST_ABOVE_BLOCK * largest[self._blocks])

@@ -55,20 +55,19 @@ int jacF(const double **arguments, double **results, long long *integers, double
     const Code *code = p->code;
     const int64_t n = code->block_size, first = code->size_in_blocks;
     const double *y = w->probe_values;
-    const int failed =
-        evaluate(p, tau, y, w->probe_rates) || difference_block(p, tau, y, w->probe_rates, w->short_of, w->change);
+    const int failed = evaluate(p, tau, y, w->probe_rates) || difference_block(p, tau, y, w->probe_rates);
     const double scale = failed ? NAN : w->length / SPAN;
     (void)integers, (void)reals, (void)memory;
     for (const int64_t *slots = code->slots; slots < code->slots + n * code->block_count; slots += n)
         for (int64_t j = 0; j < n; j++)
             for (int64_t i = 0; slots[j] >= 0 && i < n; i++)
                 if (slots[i] >= 0) *entry++ = scale * w->jacobian[i * n + j] * p->sizes[slots[j]] / p->sizes[slots[i]];
-    copy(w->short_of, y, code->size);
+    copy(w->moved, y, code->size);
     for (int64_t j = first; j < code->size; j++) {
         const double step = 1e-8 * fmax(fabs(y[j]), 1e-2 * p->sizes[j]);
-        w->short_of[j] = y[j] + step;
-        *entry++ = evaluate(p, tau, w->short_of, w->change) ? NAN : scale * (w->change[j] - w->probe_rates[j]) / step;
-        w->short_of[j] = y[j];
+        w->moved[j] = y[j] + step;
+        *entry++ = evaluate(p, tau, w->moved, w->change) ? NAN : scale * (w->change[j] - w->probe_rates[j]) / step;
+        w->moved[j] = y[j];
     }
     return 0;
 }

@@ -1,13 +1,14 @@
-/* The linear systems of stiff steps. CasADi's CVODES has no direct solver, so they go through GMRES, with the LU
- * factors of I - gamma J for the kernel's leading block J as its preconditioner.
+/* The linear systems (I - gamma J) z = r of stiff steps.
  *
- * GMRES multiplies by copies of that same stored block, as a modified Newton method does. It then ends in an iteration
- * or two, and a block that has gone stale shows as a failure of Newton's method, which renews it. */
+ * J is taken to be copies of its leading block down the diagonal, and the leading block's effect on all later rows.
+ * That is exact for states and their first derivatives, and is solved by one LU factorisation and one difference
+ * quotient. CasADi's CVODES has no direct solver, so this is GMRES's preconditioner. Where the blocks are all of y it
+ * is the answer already, and GMRES is shown the identity. Otherwise GMRES iterates, on difference quotients. */
 
-/* A difference quotient is accurate enough. */
-static int difference_block(Pass *p, double tau, const double *y, const double *rate, double *moved, double *changed) {
+static int difference_block(Pass *p, double tau, const double *y, const double *rate) {
     const int64_t n = p->code->block_size;
-    memcpy(moved, y, p->code->size * sizeof *y);
+    double *moved = p->work->moved, *changed = p->work->change;
+    copy(moved, y, p->code->size);
     for (int64_t j = 0; j < n; j++) {
         double step = 1e-8 * fmax(fabs(y[j]), 1e-2 * p->sizes[j]);
         moved[j] = y[j] + step;
@@ -18,21 +19,32 @@ static int difference_block(Pass *p, double tau, const double *y, const double *
     return 0;
 }
 
-static int factor_block(double tau, Vector y, Vector rate, int reuse, int *fresh, double gamma, void *data,
-                        Vector spare1, Vector spare2, Vector spare3) {
-    Pass *p = data;
-    double *(*values)(Vector) = p->code->cvodes->N_VGetArrayPointer, *a = p->work->factors;
-    const int64_t n = p->code->block_size;
-    (void)spare3;
-    *fresh = !reuse;
-    if (!reuse && difference_block(p, tau, values(y), values(rate), values(spare1), values(spare2))) return 1;
-    for (int64_t i = 0; i < n * n; i++) a[i] = (i % (n + 1) == 0) - gamma * p->work->jacobian[i];
+/* J times the first `count` entries of v. The move suits the smallest component, which may be in a trough. */
+static int difference_along(Pass *p, double tau, const double *y, const double *rate, const double *v, int64_t count,
+                            double *product) {
+    double largest = 1e-300, *moved = p->work->moved;
+    for (int64_t i = 0; i < count; i++) {
+        const double relative = fabs(v[i]) / (fabs(y[i]) + 1e-4 * p->sizes[i]);
+        largest = relative > largest ? relative : largest;
+    }
+    const double step = 1e-6 / largest, inverse = 1e6 * largest;
+    for (int64_t i = 0; i < p->code->size; i++) moved[i] = i < count ? y[i] + step * v[i] : y[i];
+    if (evaluate(p, tau, moved, product)) return 1;
+    for (int64_t i = 0; i < p->code->size; i++) product[i] = (product[i] - rate[i]) * inverse;
+    return 0;
+}
+
+static int factor(Work *w, int64_t n, double gamma) {
+    double *a = w->factors;
+    w->factored_gamma = NAN;
+    for (int64_t i = 0; i < n * n; i++) a[i] = -gamma * w->jacobian[i];
+    for (int64_t i = 0; i < n; i++) a[i * n + i] += 1;
     for (int64_t k = 0; k < n; k++) {
         int64_t pivot = k;
         for (int64_t i = k + 1; i < n; i++)
             if (fabs(a[i * n + k]) > fabs(a[pivot * n + k])) pivot = i;
         if (a[pivot * n + k] == 0) return 1;
-        p->work->pivots[k] = pivot;
+        w->pivots[k] = pivot;
         for (int64_t j = 0; j < n; j++) {
             double held = a[k * n + j];
             a[k * n + j] = a[pivot * n + j], a[pivot * n + j] = held;
@@ -42,63 +54,64 @@ static int factor_block(double tau, Vector y, Vector rate, int reuse, int *fresh
             for (int64_t j = k + 1; multiple != 0 && j < n; j++) a[i * n + j] -= multiple * a[k * n + j];
         }
     }
+    w->factored_gamma = gamma;
     return 0;
 }
 
-static int solve_blocks(double tau, Vector y, Vector rate, Vector residual, Vector solution, double gamma,
+static void solve_block(Work *w, int64_t n, const int64_t *slots, double *all) {
+    const double *a = w->factors;
+    double *z = w->column;
+    for (int64_t i = 0; i < n; i++) z[i] = slots[i] < 0 ? 0 : all[slots[i]];
+    for (int64_t i = 0; i < n; i++) {
+        double value = z[w->pivots[i]];
+        z[w->pivots[i]] = z[i];
+        for (int64_t j = 0; j < i; j++) value -= a[i * n + j] * z[j];
+        z[i] = value;
+    }
+    for (int64_t i = n - 1; i >= 0; i--) {
+        double value = z[i];
+        for (int64_t j = i + 1; j < n; j++) value -= a[i * n + j] * z[j];
+        z[i] = value / a[i * n + i];
+        if (slots[i] >= 0) all[slots[i]] = z[i];
+    }
+}
+
+/* A small block is worth renewing whenever CVODES offers to. */
+static int renew(double tau, Vector y, Vector rate, int reuse, int *fresh, double gamma, void *data, Vector spare1,
+                 Vector spare2, Vector spare3) {
+    Pass *p = data;
+    double *(*values)(Vector) = p->code->cvodes->N_VGetArrayPointer;
+    (void)spare1, (void)spare2, (void)spare3;
+    *fresh = !reuse || p->code->block_size <= SMALL_BLOCK;
+    return (*fresh && difference_block(p, tau, values(y), values(rate))) || factor(p->work, p->code->block_size, gamma);
+}
+
+static int precondition(double tau, Vector y, Vector rate, Vector residual, Vector solution, double gamma,
                         double accuracy, int side, void *data, Vector spare) {
     Pass *p = data;
-    const int64_t n = p->code->block_size;
-    const double *a = p->work->factors;
-    double *all = p->code->cvodes->N_VGetArrayPointer(solution), *z = p->work->column;
-    (void)tau, (void)y, (void)rate, (void)gamma, (void)accuracy, (void)side, (void)spare;
-    memmove(all, p->code->cvodes->N_VGetArrayPointer(residual), p->code->size * sizeof *z);
-    for (const int64_t *slots = p->code->slots; slots < p->code->slots + n * p->code->block_count; slots += n) {
-        for (int64_t i = 0; i < n; i++) z[i] = slots[i] < 0 ? 0 : all[slots[i]];
-        for (int64_t i = 0; i < n; i++) {
-            double value = z[p->work->pivots[i]];
-            z[p->work->pivots[i]] = z[i];
-            for (int64_t j = 0; j < i; j++) value -= a[i * n + j] * z[j];
-            z[i] = value;
-        }
-        for (int64_t i = n - 1; i >= 0; i--) {
-            double value = z[i];
-            for (int64_t j = i + 1; j < n; j++) value -= a[i * n + j] * z[j];
-            z[i] = value / a[i * n + i];
-            if (slots[i] >= 0) all[slots[i]] = z[i];
-        }
-    }
+    Work *w = p->work;
+    const Code *code = p->code;
+    const int64_t n = code->block_size;
+    double *(*values)(Vector) = code->cvodes->N_VGetArrayPointer, *z = values(solution);
+    (void)accuracy, (void)side, (void)spare;
+    memmove(z, values(residual), code->size * sizeof *z);
+    if (w->showing_identity) return w->showing_identity = 0;
+    if (gamma != w->factored_gamma && factor(w, n, gamma)) return 1;
+    solve_block(w, n, code->slots, z);
+    if (code->block_count == 1) return 0;
+    if (difference_along(p, tau, values(y), values(rate), z, n, w->change)) return 1;
+    for (int64_t i = n; i < code->size; i++) z[i] += gamma * w->change[i];
+    for (int64_t block = 1; block < code->block_count; block++) solve_block(w, n, code->slots + block * n, z);
     return 0;
 }
 
-/* The part of J v that lies after the blocks, among its own rows. */
-static int multiply_rest(Pass *p, double tau, const double *v, const double *y, const double *rate, double *moved,
-                         double *product) {
-    const int64_t first = p->code->size_in_blocks, size = p->code->size;
-    double largest = 1e-300;
-    for (int64_t i = first; i < size; i++) largest = fmax(largest, fabs(v[i]) / (fabs(y[i]) + 1e-4 * p->sizes[i]));
-    const double step = 1e-6 / largest;
-    for (int64_t i = 0; i < size; i++) moved[i] = i < first ? y[i] : y[i] + step * v[i];
-    if (evaluate(p, tau, moved, product)) return 1;
-    for (int64_t i = first; i < size; i++) product[i] = (product[i] - rate[i]) / step;
-    return 0;
-}
-
-static int multiply(Vector given, Vector product, double tau, Vector y, Vector rate, void *data, Vector spare) {
+static int multiply(Vector v, Vector product, double tau, Vector y, Vector rate, void *data, Vector spare) {
     Pass *p = data;
-    const int64_t n = p->code->block_size;
-    double *(*values)(Vector) = p->code->cvodes->N_VGetArrayPointer, *all = values(product), *z = p->work->column;
-    const double *v = values(given), *jacobian = p->work->jacobian;
-    if (p->code->size_in_blocks < p->code->size && multiply_rest(p, tau, v, values(y), values(rate), values(spare), all))
-        return 1;
-    for (const int64_t *slots = p->code->slots; slots < p->code->slots + n * p->code->block_count; slots += n) {
-        for (int64_t i = 0; i < n; i++) z[i] = slots[i] < 0 ? 0 : v[slots[i]];
-        for (int64_t i = 0; i < n; i++)
-            if (slots[i] >= 0) {
-                double sum = 0;
-                for (int64_t j = 0; j < n; j++) sum += jacobian[i * n + j] * z[j];
-                all[slots[i]] = sum;
-            }
-    }
+    double *(*values)(Vector) = p->code->cvodes->N_VGetArrayPointer;
+    (void)spare;
+    if (p->code->size_in_blocks < p->code->size)
+        return difference_along(p, tau, values(y), values(rate), values(v), p->code->size, values(product));
+    memset(values(product), 0, p->code->size * sizeof(double));
+    p->work->showing_identity = 1;
     return 0;
 }

@@ -173,7 +173,7 @@ static uintptr_t lay_out(Pass *p, Work *w, uintptr_t space) {
     w->beyond = carve(&space, ROWS * switches), w->slack = carve(&space, size);
     w->short_of = carve(&space, size), w->change = carve(&space, size);
     w->jacobian = carve(&space, block * block), w->factors = carve(&space, block * block);
-    w->pivots = carve(&space, block), w->column = carve(&space, block);
+    w->pivots = carve(&space, block), w->column = carve(&space, block), w->moved = carve(&space, size);
     return space;
 }
 
@@ -202,7 +202,7 @@ int pass_open(Pass *p) {
     if (cv->CVodeSVtolerances(w->memory, p->tolerance, w->tolerances)) return NO_MEMORY;
     if (p->stiff && cv->CVSpgmr(w->memory, LEFT_PRECONDITIONER, KRYLOV_DIMENSION)) return NO_MEMORY;
     if (p->stiff && cv->CVSpilsSetJacTimesVecFn(w->memory, multiply)) return NO_MEMORY;
-    return p->stiff ? cv->CVSpilsSetPreconditioner(w->memory, factor_block, solve_blocks) : 0;
+    return p->stiff ? cv->CVSpilsSetPreconditioner(w->memory, renew, precondition) : 0;
 }
 
 void pass_close(Pass *p) {

@@ -7,7 +7,7 @@
 
 enum { ADAMS = 1, BDF = 2, FUNCTIONAL = 1, NEWTON = 2, ONE_STEP = 2, LEFT_PRECONDITIONER = 1 }; /* CVODES 2.x */
 enum { FINISHED = 0, PAUSED = 1, STALLED = -100, NO_MEMORY = -101, NOT_FINITE = -102, SLIDING = -103 };
-enum { ORDER = 5, KRYLOV_DIMENSION = 8, WORRYING_FAILURES = 60 };
+enum { ORDER = 5, KRYLOV_DIMENSION = 8, SMALL_BLOCK = 20, WORRYING_FAILURES = 60 };
 enum { RATE, EVENT, WATCH, SETTLE, JUMP, FUNCTIONS };
 
 typedef void *Vector;
@@ -81,8 +81,9 @@ typedef struct Work {
     double origin, finish, direction, length, tau;
     int in_segment;
 
-    double *jacobian, *factors, *column; /* newton.h */
+    double *jacobian, *factors, *column, *moved, factored_gamma; /* newton.h */
     int64_t *pivots;
+    int showing_identity;
 
     double *modes, *spare_constants, *slack, *seen, *ahead, *beyond, *short_of, *change; /* switches.h */
     int64_t *rebounds;
