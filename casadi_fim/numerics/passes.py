@@ -12,6 +12,7 @@ from casadi_fim.numerics.curve import Curve
 _EVEN_FENCES = 32
 _FINEST_FENCE = 1e-4
 _FENCED_BEND = 0.1
+NO_TURNS = np.empty((0, 1))
 
 
 @dataclass(frozen=True)
@@ -120,6 +121,8 @@ class Outcome:
     steps: int
     before_events: Array  # y as the pass met each event, in ascending time.
     crossings: Array  # The ascending times at which a switch changed.
+    # If the pass stores a curve, a row for each change: its time, the switch, y, the jets, the old and the new modes.
+    turns: Array = field(default_factory=lambda: NO_TURNS)
 
 
 class SeemsStiffError(Exception):

@@ -54,8 +54,8 @@ class Pass(ctypes.Structure):
         *_fields(ctypes.c_int64, "constant_count curve_count edge_count fence_count sample_count event_count"),
         *_fields(ctypes.c_int64, "stored backward stiff"),
         *_fields(ctypes.c_double, "time"),
-        *_fields(ctypes.c_void_p, "piece_ends piece_coefficients crossing_times"),
-        *_fields(ctypes.c_int64, "steps convergence_failures last_nan_step pieces crossings"),
+        *_fields(ctypes.c_void_p, "piece_ends piece_coefficients crossing_times turns"),
+        *_fields(ctypes.c_int64, "steps convergence_failures last_nan_step pieces crossings turn_count turn_width"),
         *_fields(ctypes.c_void_p, "work"),
     ]
 
@@ -170,6 +170,10 @@ class OpenPass:
             effort.stiff,
         )
         self.address, self._driver = ctypes.addressof(self.state), library
+
+    def turns(self) -> np.ndarray:
+        count, width = self.state.turn_count, self.state.turn_width
+        return np.frombuffer(ctypes.string_at(self.state.turns, 8 * count * width)).reshape(count, width)
 
     def __enter__(self) -> "OpenPass":
         if self._driver.pass_open(self.address):

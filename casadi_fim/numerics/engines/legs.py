@@ -45,6 +45,7 @@ class Itinerary:
         self._found: dict[float, tuple[list[Leg], Array]] = {}
         self._width = self._span
         self.crossings: list[float] = []
+        self.turns: list[Array] = []
 
     def legs(self, stepper: Stepper, origin: float, finish: float, y: Array) -> tuple[list[Leg], Array]:
         """Those of a segment, and y at its end."""
@@ -138,6 +139,8 @@ class Itinerary:
             heading = proposed[k] - self._modes[k]
             approach = self._watch(np.array([t]), y[None])[0, SLOPE, k]
             modes = self._call(self._switches.settle, t, y, proposed, rows[LEVEL])
+            if self._task.stored:
+                self.turns.append(np.r_[t, k, y, self._jets(np.array([t]))[0], self._modes, modes])
             changes = (self._call(jump, t, side, self._modes, modes, k) for side in (y, sides[0]) if jump is not None)
             y, self._modes = y + next((change for change in changes if np.isfinite(change).all()), 0.0), modes
             rows = self._watch(np.array([t]), y[None])[0]

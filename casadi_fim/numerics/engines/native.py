@@ -13,7 +13,7 @@ from casadi_fim.numerics.curve import NODES, Curve
 from casadi_fim.numerics.engines import binding
 from casadi_fim.numerics.engines.binding import address_of
 from casadi_fim.numerics.kernel import Kernel
-from casadi_fim.numerics.passes import Effort, Outcome, Pass, SeemsStiffError, StoppedError, seems_stiff
+from casadi_fim.numerics.passes import NO_TURNS, Effort, Outcome, Pass, SeemsStiffError, StoppedError, seems_stiff
 
 _MOST_STORED_BYTES = 4e9
 _PATIENT_STEPS, _MOST_EXAMINED_STATES = 8000, 200
@@ -35,10 +35,11 @@ class NativeEngine:
             self._addresses = self._addresses[0], address_of(self._pieces), self._addresses[2]
         with binding.OpenPass(self._driver, self._code, task, effort) as p:
             breaks, coefficients, crossings = self._advance_to_end(p, task, effort)
+            turns = p.turns() if p.state.turn_count else NO_TURNS
         if task.schedule.backward:
             breaks, coefficients, crossings = breaks[::-1], coefficients[::-1], crossings[::-1]
         curve = Curve(breaks, coefficients)
-        return Outcome(p.y.copy(), p.samples, curve, p.lows, p.highs, p.state.steps, p.before_events, crossings)
+        return Outcome(p.y.copy(), p.samples, curve, p.lows, p.highs, p.state.steps, p.before_events, crossings, turns)
 
     def _advance_to_end(self, opened: binding.OpenPass, task: Pass, effort: Effort) -> Sequence[Array]:
         """The breaks and coefficients of the stored curve, and the crossings, in the order that the pass met them."""

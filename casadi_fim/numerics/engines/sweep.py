@@ -10,7 +10,7 @@ from casadi_fim.numerics.engines.legs import Itinerary
 from casadi_fim.numerics.engines.segment_solver import SegmentSolver
 from casadi_fim.numerics.engines.stepper import Stepper, fractions
 from casadi_fim.numerics.kernel import Kernel
-from casadi_fim.numerics.passes import Effort, Outcome, Pass, StoppedError
+from casadi_fim.numerics.passes import NO_TURNS, Effort, Outcome, Pass, StoppedError
 
 
 class Sweep:
@@ -37,7 +37,9 @@ class Sweep:
         self.crossings = np.sort(itinerary.crossings) if itinerary else np.empty(0)
 
     def outcome(self, samples: Array, curve: Curve) -> Outcome:
-        return Outcome(self.end, samples, curve, self.lows, self.highs, self.steps, self._before_events, self.crossings)
+        turns = np.array(self._itinerary.turns) if self._itinerary and self._itinerary.turns else NO_TURNS
+        found = (self._before_events, self.crossings, turns)
+        return Outcome(self.end, samples, curve, self.lows, self.highs, self.steps, *found)
 
     def _go_through(self, times: Array) -> None:
         task, way = self._task, -1 if self._task.schedule.backward else 1

@@ -15,8 +15,10 @@ import functools
 import math
 
 import casadi as ca
+import numpy as np
 
 from casadi_fim.numerics import graph
+from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.switching.crossing import Across, Crossing
 from casadi_fim.numerics.switching.locking import Switch
@@ -69,6 +71,32 @@ class SwitchFunctions:
         return Batch(self._point, [self.lenient_rate(t, y, self._channels, held)]), Batch(
             [*self._point, rate, slack], [rows]
         )
+
+    def pull_back(self, turn: Array, constants: Array, costate: Array) -> list[Array]:
+        """A cost's gradients in y, the channels, their slopes and the constants, as a row of `Outcome.turns` passes
+        them back from its gradient in y after the turn.
+        """
+        sizes = [1, 1, self._y.numel(), 3 * self._channels.numel(), self.count]
+        t, which, y, jets, old, new = np.split(turn, np.cumsum(sizes))
+        pulls = [rows[0] for rows in self._pulls(t, y, jets, np.concatenate([constants, old]), new, which, costate)]
+        if all(np.isfinite(pull).all() for pull in pulls):
+            return pulls
+        return [costate, *map(np.zeros_like, pulls[1:])]  # A level that only touches its bound has no such slope.
+
+    @functools.cached_property
+    def _pulls(self) -> Batch:
+        new, which, costate = ca.SX.sym("new", self.count), ca.SX.sym("which"), ca.SX.sym("costate", self._y.numel())
+        level, threshold = self._closed(self._chosen_level(which)), ca.SX.sym("threshold")
+        before = self._closed(self._rate)
+        after = ca.substitute(before, self._modes, new)
+        crossing = Crossing(self._y, before, after, self._given, self._given_rates, level, threshold)
+        reset = None if self.jump is None else self._y + self.jump(*self._point, new, which)
+        total = ca.dot(costate, crossing.carried(self._y, reset))
+        pulls = [ca.gradient(total, part) for part in (self._y, self._channels, self._slopes, self._constants)]
+        return Batch([*self._point, new, which, costate], ca.substitute(pulls, [threshold], [level]))
+
+    def _chosen_level(self, which: ca.SX) -> ca.SX:
+        return sum(graph.only_if(which == k, switch.level) for k, switch in enumerate(self._switches))
 
     def _closed(self, expression: ca.SX) -> ca.SX:
         return ca.densify(ca.substitute(expression, *self._law))
@@ -123,7 +151,7 @@ class SwitchFunctions:
 
     def _jump(self, across: Across) -> ca.Function:
         new, which, threshold = ca.SX.sym("new", self.count), ca.SX.sym("which"), ca.SX.sym("threshold")
-        level = sum(graph.only_if(which == k, switch.level) for k, switch in enumerate(self._switches))
+        level = self._chosen_level(which)
         # The law's values vary in time, but not with the unknowns.
         ruled, rule = self._law
         slopes, bends = (ca.SX.sym(name, ruled.numel()) for name in ("slope", "bend"))

@@ -213,6 +213,6 @@ void pass_close(Pass *p) {
     if (w->probe) p->code->cvodes->N_VDestroy(w->probe);
     if (w->probe_rate) p->code->cvodes->N_VDestroy(w->probe_rate);
     if (w->tolerances) p->code->cvodes->N_VDestroy(w->tolerances);
-    free(w);
+    free(p->turns), free(w);
     p->work = NULL;
 }

@@ -96,6 +96,23 @@ static void add_jump(Pass *p, const double *new_modes, double which) {
         }
 }
 
+/* Appends a row to the turns, whose room doubles at each power of two. */
+static int note_turn(Pass *p, const double *new_modes, int64_t which) {
+    const Work *w = p->work;
+    const int64_t size = p->code->size, jets = 3 * w->channel_count, count = p->code->switch_count;
+    p->turn_width = 2 + size + jets + 2 * count;
+    if (!(p->turn_count & (p->turn_count - 1))) {
+        double *larger = realloc(p->turns, (2 * p->turn_count + 1) * p->turn_width * sizeof(double));
+        if (!larger) return NO_MEMORY;
+        p->turns = larger;
+    }
+    double *row = p->turns + p->turn_count++ * p->turn_width;
+    row[0] = p->time, row[1] = which;
+    copy(row += 2, p->y, size), copy(row + size, w->jets, jets);
+    copy(row + size + jets, w->modes, count), copy(row + size + jets + count, new_modes, count);
+    return 0;
+}
+
 /* Switches that change together are taken in turn, as each moves with the unknowns in its own way. */
 static int cross(Pass *p) {
     Work *w = p->work;
@@ -109,6 +126,7 @@ static int cross(Pass *p) {
         for (int64_t i = 0; i < count; i++)
             proposed[i] = i == k || fabs(tilts[i] - tilts[k]) < same ? rows[MODE * count + i] : w->modes[i];
         call(p, SETTLE, p->time, p->y, w->spare_constants, rows, NULL, new_modes);
+        if (p->stored && note_turn(p, new_modes, k)) return NO_MEMORY;
         add_jump(p, new_modes, k);
         copy(w->modes, new_modes, count);
         w->left_domain = 0;

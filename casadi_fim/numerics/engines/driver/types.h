@@ -65,8 +65,8 @@ typedef struct {
     double *y, *lows, *highs, *jumps, *samples, *before_events;
     double tolerance;
     int64_t constant_count, curve_count, edge_count, fence_count, sample_count, event_count, stored, backward, stiff;
-    double time, *piece_ends, *piece_coefficients, *crossing_times;
-    int64_t steps, convergence_failures, last_nan_step, pieces, crossings;
+    double time, *piece_ends, *piece_coefficients, *crossing_times, *turns;
+    int64_t steps, convergence_failures, last_nan_step, pieces, crossings, turn_count, turn_width;
     struct Work *work;
 } Pass;
 
