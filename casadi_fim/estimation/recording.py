@@ -61,7 +61,7 @@ class Recording:
         if given is None:
             return None
         samples, outputs = shape = self.measurements.shape
-        labels = labels_of(given, columns=np.shape(given) == (samples,))
+        labels = labels_of(given, columns=getattr(given, "shape", None) == (samples,))
         if labels and labels.source != "result" and (self.output_names or labels.source == "dict"):
             if not self.output_names:
                 raise FimError(f"{name} is given by name, so give measurements by name too: as a dict or a DataFrame.")

@@ -16,7 +16,7 @@ from casadi_fim.estimation.likelihood.problem import Problem
 from casadi_fim.estimation.recording import Recording, rearranged
 from casadi_fim.estimation.search.multiple_shooting import point_at
 from casadi_fim.estimation.search.routes import ROUGH_ACCURACY
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.arrays import Array, Mask
 from casadi_fim.numerics.parallel import map_tasks
 
 _CURVE_POINTS = 600
@@ -92,7 +92,7 @@ def _filled(recording: Recording) -> Recording:
     return rearranged(recording, rows[order], np.arange(recording.measurements.shape[1]), times[order])
 
 
-def _band(outputs: Array, half: Array, log: Array) -> Array:
+def _band(outputs: Array, half: Array, log: Mask) -> Array:
     band = np.array([np.where(log, outputs * np.exp(side), outputs + side) for side in (-half, half)])
     return np.where(np.isfinite(band), band, np.nan)
 

@@ -16,6 +16,7 @@ from casadi_fim.estimation.search.plausibility import autocorrelations, series_o
 from casadi_fim.estimation.views import fitted_curves, weighted_residuals
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.time_function import curve_labels
 from casadi_fim.plots.layout import MUTED, Canvas, add_legend, grid, literal, require, time_panels
 
 _MOST_NAMED_RECORDINGS = 6
@@ -117,7 +118,11 @@ def _draw_values(axes: Sequence[Axes], run: Recording, shift: float, colour: str
             sizes = run.deviations[:, output]
             panel.vlines(times, values - sizes, values + sizes, color=colour, linewidth=0.8, alpha=0.6)
         if (rows := under[:, output]).any():
-            style = _dots(count) | {"marker": "v", "color": colour, "label": "under the detection limit"}
+            style: dict[str, Any] = _dots(count) | {
+                "marker": "v",
+                "color": colour,
+                "label": "under the detection limit",
+            }
             panel.plot(times[rows], run.detection_limit[rows, output], **style)
 
 
@@ -130,7 +135,7 @@ def _numbered(name: str, count: int) -> tuple[str, ...]:
 
 
 def _channel_names(curve: Curve) -> tuple[str, ...]:
-    return curve.labels.names if curve.labels else _numbered("input", curve.channels)
+    return labels.names if (labels := curve_labels(curve)) else _numbered("input", curve.channels)
 
 
 def _indices(result: Fit, recording: int | None) -> list[int]:

@@ -23,7 +23,7 @@ def unevenness(innovations: Array, levels: Array) -> float:
         if (count := int((seen := np.isfinite(column)).sum())) < _FEWEST_IN_A_BLOCK:
             continue
         sizes = _ranks(np.abs(column[seen]))
-        with_level, outputs = with_level + (sizes @ _ranks(np.abs(level[seen]))) ** 2 / count, outputs + 1
+        with_level, outputs = with_level + float(sizes @ _ranks(np.abs(level[seen]))) ** 2 / count, outputs + 1
         if (blocks := min(6, count // _FEWEST_IN_A_BLOCK)) > 1:
             in_time += (np.add.reduceat(sizes, _starts(count, blocks)) ** 2).sum() * blocks / count
             blocks_freedom += blocks - 1

@@ -62,7 +62,7 @@ def _stretches(slopes: Array) -> Array:
     """For each stretch of each output, the shapes in which it pulls the estimate most."""
     samples, outputs, count = slopes.shape
     pulls = min(np.clip(_PULLS_PER_OUTPUT * outputs, _FEWEST_PULLS, _MOST_PULLS), _MOST_ENTRIES / samples / outputs)
-    shapes, used = min(count, _PULLS_PER_STRETCH), slopes.any(axis=2)
+    shapes, used = min(count, _PULLS_PER_STRETCH), np.asarray(slopes.any(axis=2))
     stretches, parts = max(int(pulls / shapes / max(used.any(axis=0).sum(), 1)), 4), []
     for output, column in enumerate(used.T):
         for rows in filter(len, np.array_split(np.flatnonzero(column), stretches)):

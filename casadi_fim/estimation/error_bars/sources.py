@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from casadi_fim.estimation.likelihood.point import Point
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.arrays import Array, Mask
 
 # Time constants, as fractions of a recording's length. What is much slower cannot be told from the model's own trends.
 _DRIFT_TIMES, _DISTURBANCE_TIME = np.array([1 / 48, 1 / 12, 1 / 3]), 1 / 12
@@ -44,7 +44,7 @@ def sources_of(point: Point, probes: Array, envelope: Array | None) -> list[Sour
     return [source for source in sources if np.isfinite(source.covariance).all()]
 
 
-def _disturbances(point: Point, probes: Array, steps: Array, first: Array, slow: "_Drift") -> list[Source]:
+def _disturbances(point: Point, probes: Array, steps: Array, first: Mask, slow: "_Drift") -> list[Source]:
     from scipy.linalg import expm
 
     model = point.shooting.problem.model
@@ -53,7 +53,7 @@ def _disturbances(point: Point, probes: Array, steps: Array, first: Array, slow:
     updates = [response.kept for response in responses if response.kept is not None]
     kept = np.roll(np.concatenate(updates), 1, axis=0).transpose(0, 2, 1) if updates else None
     rates = np.where(first[:, None, None], rates, (rates + np.roll(rates, 1, axis=0)) / 2)
-    carry, total = np.zeros((rates.shape[1], probes.shape[2])), np.zeros(1)
+    carry, total = np.zeros((rates.shape[1], probes.shape[2])), np.zeros((1, 1, 1))
     for rows in _chunks(len(steps)):
         # Each interval's disturbance acts at its middle.
         halves = expm(np.nan_to_num(rates[rows] * steps[rows, None, None] / 2)).transpose(0, 2, 1)
@@ -73,7 +73,7 @@ def _disturbances(point: Point, probes: Array, steps: Array, first: Array, slow:
 class _Drift:
     """Turns the effects of a stationary Ornstein-Uhlenbeck process into those of its innovations, last rows first."""
 
-    def __init__(self, steps: Array, first: Array, time: float) -> None:
+    def __init__(self, steps: Array, first: Mask, time: float) -> None:
         self._memory, self._carry = np.exp(-steps / time) * ~first, np.zeros(1)
 
     def __call__(self, effects: Array, rows: slice) -> Array:

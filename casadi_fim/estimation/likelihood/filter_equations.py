@@ -146,7 +146,7 @@ def _pattern(sparsity: ca.Sparsity) -> Mask:
 def _uncertain(slopes: ca.SX, intensity: ca.SX, shown: ca.SX, correlated: bool) -> Mask:
     """The entries of P that can become other than zero."""
     links, held, rows = (_pattern(matrix.sparsity()) for matrix in (slopes, intensity, shown))
-    rows = rows.any(axis=0, keepdims=True) if correlated else rows
+    rows = np.atleast_2d(rows.any(axis=0)) if correlated else rows
     while ((grown := held | links @ held | held @ links.T | (held @ rows.T) @ (rows @ held)) != held).any():
         held = grown
     return held

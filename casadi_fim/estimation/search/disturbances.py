@@ -63,7 +63,7 @@ def _sizes(point: Point) -> tuple[Array, Array]:
         tables = point.split(np.where(problem.seen, point.errors / point.weights, np.nan))
     levels = np.where(noise_of(problem.model).log, 1.0, np.sqrt(problem.variances))
     deviations, fractions = levels.copy(), []
-    for output in np.flatnonzero(problem.seen.any(axis=0)):
+    for output in np.flatnonzero(problem.seen.any(axis=0)).tolist():
         series = series_of(tables, output)
         whole, bends = np.concatenate(series), np.concatenate([np.diff(values, 2) for values in series])
         size = max(np.sqrt(np.mean(whole**2)), _LEAST_RELATIVE_NOISE * levels[output])
