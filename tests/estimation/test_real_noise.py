@@ -114,3 +114,20 @@ def test_simulated_runs_have_the_models_covariance():
     assert_allclose(np.cov(first.T), state + white + 0.09 * np.exp(-apart / 2), atol=0.04)
     assert_allclose(np.cov(np.log(second).T), state + 0.04 * np.eye(3), atol=0.03)
     assert_allclose([first.mean(axis=0), np.log(second).mean(axis=0)], [mean, mean], atol=0.07)
+
+
+def test_windows_of_a_rig_with_a_term_that_the_model_lacks():
+    """The spring stiffens, so each window has its own best k."""
+    (u,), times, generator = symbols("u"), np.arange(2000) / 20, np.random.default_rng(0)
+    rig = cf.Model(states=[x, v], inputs=[u], dynamics=[v, u - 9 * x - 0.3 * v - 2 * x**3], outputs=[x])
+    model = cf.Model(states=[x, v], inputs=[u], parameters=[k, c], dynamics=[v, u - k * x - c * v], outputs=[x])
+    push = generator.normal(size=200)
+    experiment = cf.Experiment(initial_state=[0, 0], duration=100, input=cf.Signal(times[::10], push, "hold"))
+    values = cf.simulate(rig, [], experiment).output(times) + generator.normal(0, 0.002, (2000, 1))
+    windows = [
+        recording(times[:200], part, [part[0, 0], 0], cf.Signal(times[:200:10], held, "hold"))
+        for part, held in zip(np.split(values, 10), np.split(push, 10), strict=True)
+    ]
+    whole, *fits = (cf.estimate(model, [9, 0.3], runs, None, True, **QUICK) for runs in (windows, *windows))
+    assert share_held(fits, whole.parameters) >= 0.8
+    assert sum("a change in k" in str(fit) for fit in fits) > 5

@@ -183,3 +183,11 @@ def test_bad_options(options, message):
 def test_bad_recordings(options, message):
     with pytest.raises(cf.FimError, match=message):
         cf.Recording(drop(TIMES).experiment, np.ones((12, 2)), **options)
+
+
+def test_a_linear_regression_is_not_searched_further():
+    t, level, slope = symbols("t level slope")
+    model = cf.Model(states=[], dynamics=[], time=t, parameters=[level, slope], outputs=[level + slope * t])
+    fit = cf.estimate(model, [1, 1], recording(TIMES, np.cos(5 * TIMES), []))
+    assert_allclose(fit.parameters, np.polyfit(TIMES, np.cos(5 * TIMES), 1)[::-1], rtol=1e-6)
+    assert {step.stage for step in fit.history} <= {"single shooting", "refinement"}

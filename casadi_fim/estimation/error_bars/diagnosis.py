@@ -98,8 +98,15 @@ def _about_patterns(point: Point, robust: Robust) -> Iterator[str]:
 def _about_causes(causes: Sequence[tuple[str, str]], is_filtered: bool) -> str:
     if is_filtered:
         return "Slow errors remain, so the noise or the model is not as described. The robust errors allow for them."
-    names = {kind: [name for other, name in causes if other == kind] for kind in ("drift", "state", "input")}
-    phrases = {"drift": "a drift in the sensor of {}", "state": "a disturbance of {}", "input": "noise on the input {}"}
+    names = {
+        kind: [name for other, name in causes if other == kind] for kind in ("drift", "state", "input", "parameter")
+    }
+    phrases = {
+        "drift": "a drift in the sensor of {}",
+        "state": "a disturbance of {}",
+        "input": "noise on the input {}",
+        "parameter": "a change in {} as the run goes on",
+    }
     seen = [
         phrases[kind].format(_listed(found, "and" if kind == "drift" else "or"))
         for kind, found in names.items()
@@ -107,6 +114,7 @@ def _about_causes(causes: Sequence[tuple[str, str]], is_filtered: bool) -> str:
     ]
     remedies = ["give the model Noise(drift=, drift_time=)"] * bool(names["drift"])
     remedies += ['pass noise="process"'] * bool(names["state"] or names["input"])
+    remedies += ["look for a term that the model lacks"] * bool(names["parameter"])
     return (
         f"The residuals look like {', or like '.join(seen)}. An error in the model can look the same. The fit absorbs "
         f"part of that, and the robust errors allow for it. For a better estimate, {_listed(remedies, 'or')}."

@@ -24,7 +24,7 @@ _TELLING = 4.0  # A difference in deviance.
 
 @dataclass(frozen=True)
 class SlowNoise:
-    """`causes` are the sources that explain the residuals best: of one kind, or of both if that cannot be told."""
+    """`causes` are the sources that explain the residuals best: of one kind, or of several if that cannot be told."""
 
     covariances: tuple[Array, Array]  # As `Mixture.covariances`.
     freedom: float
@@ -54,7 +54,16 @@ def slow_noise(
         for source in sources_of(point, probes, envelope)
         if np.trace(source.covariance[count:, count:]) > 1e-9 * np.trace(source.covariance)
     ]
-    mixture = Mixture(np.array([source.covariance for source in sources]), contrasts)
+    steady = [source for source in sources if source.kind != "parameter"]
+    mixture = Mixture(np.array([source.covariance for source in steady]), contrasts)
+    # A parameter's wander is nearly all absorbed, so the benefit of the doubt would widen every interval severalfold.
+    if len(steady) < len(sources):
+        wandering = Mixture(np.array([source.covariance for source in sources]), contrasts)
+        # Whoever has the disturbances estimated expects the model to be inexact, so any gain then counts.
+        if wandering.deviance < mixture.deviance - _TELLING * (not point.shooting.problem.disturbances):
+            mixture = wandering
+        else:
+            sources = steady
     return SlowNoise(mixture.covariances(), mixture.freedom(root), _causes(sources, contrasts))
 
 
@@ -85,14 +94,16 @@ def _without(probes: Array, bases: list[Array]) -> Array:
 
 def _causes(sources: list[Source], contrasts: Array) -> tuple[tuple[str, str], ...]:
     size, explanations = len(contrasts), []
-    for kinds in (("drift",), ("state", "input")):
+    for kinds in (("drift",), ("state", "input"), ("parameter",)):
         chosen = [source for source in sources if source.kind in ("white", *kinds)]
-        mixture = Mixture(np.array([source.covariance[-size:, -size:] for source in chosen]), contrasts)
+        if all(source.kind == "white" for source in chosen):
+            continue
+        mixture = Mixture(np.array([source.covariance[-size:, -size:] for source in chosen]), contrasts, iterations=12)
         shares: dict[tuple[str, str], float] = {}
         for source, share in zip(chosen, mixture.shares, strict=True):
             if source.kind != "white":
                 shares[source[:2]] = shares.get(source[:2], 0.0) + share
         ranked = sorted(shares, key=shares.__getitem__, reverse=True)
         explanations.append((mixture.deviance, [key for key in ranked[:3] if shares[key] > 0.5 * shares[ranked[0]]]))
-    least = min(deviance for deviance, _ in explanations)
+    least = min((deviance for deviance, _ in explanations), default=0.0)
     return tuple(cause for deviance, causes in explanations if deviance < least + _TELLING for cause in causes)

@@ -1,8 +1,9 @@
 """What each of the usual sources of noise on a rig would do to a few weighted sums of the residuals.
 
-The sources are white noise and drifts on each output, and quick and slow disturbances of each state and input, which
-reach the outputs through the dynamics and any filter, linearised about the fitted motion. A sum is linear in
-every source, so one backward recursion gives all their covariances, in time that is linear in the samples.
+The sources are white noise and drifts on each output; quick and slow disturbances of each state and input; and a wander
+of each parameter, which is how a missing nonlinearity shows. The last two kinds reach the outputs through the dynamics
+and any filter, linearised about the fitted motion. A sum is linear in every source, so one backward recursion gives all
+their covariances, in time that is linear in the samples.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,12 +15,12 @@ from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.numerics.arrays import Array, Mask
 
 # Time constants, as fractions of a recording's length. What is much slower cannot be told from the model's own trends.
-_DRIFT_TIMES, _DISTURBANCE_TIME = np.array([1 / 48, 1 / 12, 1 / 3]), 1 / 12
+_DRIFT_TIMES, _DISTURBANCE_TIME, _PARAMETER_TIME = np.array([1 / 48, 1 / 12, 1 / 3]), 1 / 12, 1 / 3
 _CHUNK = 256  # Samples; it bounds the memory.
 
 
 class Source(NamedTuple):
-    kind: str  # "white", "drift", "state" or "input".
+    kind: str  # "white", "drift", "state", "input" or "parameter".
     name: str
     covariance: Array
 
@@ -40,34 +41,39 @@ def sources_of(point: Point, probes: Array, envelope: Array | None) -> list[Sour
     # Segments that join, though one integration cannot follow them, have had no disturbance.
     if model.state_names and not point.shooting.has_gaps:
         with np.errstate(all="ignore"):
-            sources += _disturbances(point, probes, steps, first, _Drift(steps, first, _DISTURBANCE_TIME * length))
+            sources += _disturbances(point, probes, steps, first, length)
     return [source for source in sources if np.isfinite(source.covariance).all()]
 
 
-def _disturbances(point: Point, probes: Array, steps: Array, first: Mask, slow: "_Drift") -> list[Source]:
-    from scipy.linalg import expm
+def _disturbances(point: Point, probes: Array, steps: Array, first: Mask, length: float) -> list[Source]:
+    from scipy.linalg import expm  # Slow to import.
 
-    model = point.shooting.problem.model
-    responses, count = [forecast.response() for forecast in point.forecasts], len(model.state_names)
-    rates, drives, shown = (np.concatenate([response[k] for response in responses]) for k in range(3))
+    problem, responses = point.shooting.problem, [forecast.response() for forecast in point.forecasts]
+    model, count = problem.model, len(problem.model.state_names)
+    rates, drives, shown = (np.concatenate([response[k] for response in responses]) for k in range(3))  # type: ignore[misc]
     updates = [response.kept for response in responses if response.kept is not None]
     kept = np.roll(np.concatenate(updates), 1, axis=0).transpose(0, 2, 1) if updates else None
     rates = np.where(first[:, None, None], rates, (rates + np.roll(rates, 1, axis=0)) / 2)
+    # An input that stays zero was not measured.
+    inputs = np.flatnonzero(np.any([setup.input.peaks() for setup in problem.setups], axis=0))
+    parameters = np.flatnonzero(problem.free[problem.places[0]] & drives.any(axis=(0, 1))[len(model.input_names) :])
+    drives = drives[:, :, np.r_[inputs, len(model.input_names) + parameters]].transpose(0, 2, 1)
+    places = [("state", name) for name in model.state_names] + [("input", model.input_names[k]) for k in inputs]
+    slow, wander = (_Drift(steps, first, time * length) for time in (_DISTURBANCE_TIME, _PARAMETER_TIME))
     carry, total = np.zeros((rates.shape[1], probes.shape[2])), np.zeros((1, 1, 1))
     for rows in _chunks(len(steps)):
         # Each interval's disturbance acts at its middle.
-        halves = expm(np.nan_to_num(rates[rows] * steps[rows, None, None] / 2)).transpose(0, 2, 1)
+        lengths = steps[rows, None, None]
+        halves = expm(rates[rows] * lengths / 2).transpose(0, 2, 1)
         costates = shown[rows].transpose(0, 2, 1) @ (probes[rows] / point.scales[:, None])
         back = halves @ halves if kept is None else kept[rows] @ halves @ halves
         carry = _backward(costates, back * ~first[rows, None, None], carry, np.matmul)
         costates = halves @ costates
-        effects = np.concatenate([costates[:, :count], drives[rows].transpose(0, 2, 1) @ costates], axis=1)
-        lengths = steps[rows, None, None]
-        total = total + np.concatenate([_squares(effects * np.sqrt(lengths)), _squares(slow(effects * lengths, rows))])
-    places = [("state", name) for name in model.state_names] + [("input", name) for name in model.input_names]
-    # An input that stays zero was not measured.
-    used = [True] * count + list(np.any([setup.input.peaks() for setup in point.shooting.problem.setups], axis=0))
-    return [Source(*place, sums) for place, sums, is_used in zip(places * 2, total, used * 2, strict=True) if is_used]
+        pushes, changes = np.split(np.hstack([costates[:, :count], drives[rows] @ costates]), [len(places)], axis=1)
+        effects = pushes * np.sqrt(lengths), slow(pushes * lengths, rows), wander(changes * lengths, rows)
+        total = total + _squares(np.hstack(effects))
+    places = places * 2 + [("parameter", model.parameter_names[k]) for k in parameters]
+    return [Source(*place, covariance) for place, covariance in zip(places, total, strict=True)]
 
 
 class _Drift:

@@ -8,7 +8,6 @@ import numpy as np
 
 from casadi_fim.numerics.arrays import Array
 
-_ITERATIONS = 30
 # Each source is kept at a size that the residuals just fail to rule out: together, this many values' worth of noise.
 _BENEFIT_OF_THE_DOUBT = 0.6
 _RIDGE = 1e-12
@@ -17,12 +16,12 @@ _RIDGE = 1e-12
 class Mixture:
     """`kernels` is (sources, size, size): the covariances of some errors, and then of the observed `contrasts`."""
 
-    def __init__(self, kernels: Array, contrasts: Array) -> None:
+    def __init__(self, kernels: Array, contrasts: Array, iterations: int = 30) -> None:
         self._kernels, self._contrasts, self._errors = kernels, contrasts, kernels.shape[1] - len(contrasts)
         self._seen = seen = np.ascontiguousarray(kernels[:, self._errors :, self._errors :])
         flat, doubt = seen.reshape(len(seen), -1), _BENEFIT_OF_THE_DOUBT / len(seen)
         self.weights = contrasts @ contrasts / np.trace(seen, axis1=1, axis2=2) / len(seen)
-        for _ in range(_ITERATIONS):  # MacKay's fixed point, which keeps the weights positive.
+        for _ in range(iterations):  # MacKay's fixed point, which keeps the weights positive.
             inverse = self._inverse()
             pull = inverse @ contrasts
             self.weights = (self.weights * (seen @ pull @ pull) + doubt) / (flat @ inverse.ravel())

@@ -76,7 +76,12 @@ class FilterEquations:
         )
         unit = ca.SX.eye(self.means)
         moved = [ca.jtimes(value, mean, unit) for value in (errors, updated[: self.means])]
-        response = [slopes, ca.jacobian(rate[: self.means], u), ca.diag(1 / ca.sqrt(variances)) @ moved[0], moved[1]]
+        response = [
+            slopes,
+            ca.jacobian(rate[: self.means], ca.vertcat(u, self._parameters)),
+            ca.diag(1 / ca.sqrt(variances)) @ moved[0],
+            moved[1],
+        ]
         self.response = Batch([t, y, u, c, data], [matrix.T for matrix in response])
         derivatives = [self._guarded_derivative(value).T for value in (errors, variances, expected)]
         self.forecast = Batch([t, y, u, c, data], [errors, variances, expected, alone, *derivatives])

@@ -13,7 +13,7 @@ class Response(NamedTuple):
     """How a small error in the state, which a filter follows by its drifts, moves at each sample."""
 
     rates: Array  # (samples, states, states): the derivatives of the state's rate in the state,
-    drives: Array  # (samples, states, inputs): and in the inputs.
+    drives: Array  # (samples, states, inputs + parameters): and in those.
     shown: Array  # (samples, outputs, states): those of the rows' errors.
     kept: Array | None  # (samples, states, states): what a filter's update leaves of it.
 

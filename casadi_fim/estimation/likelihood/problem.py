@@ -13,7 +13,7 @@ from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.dynamics.setup import Setup
 from casadi_fim.estimation.likelihood.observations import Observations, centred
 from casadi_fim.estimation.likelihood.prior import prior_rows
-from casadi_fim.estimation.likelihood.roles import in_equations, in_noise, squared_in_noise
+from casadi_fim.estimation.likelihood.roles import in_equations, in_noise, is_regression, squared_in_noise
 from casadi_fim.estimation.recording import Recording
 from casadi_fim.numerics.arrays import Array, Indices, Mask, nonzero_sizes
 
@@ -145,6 +145,13 @@ class Problem:
         if self.loss != "squares" or self.censored.any() or self.is_filtered or self.covariance is None:
             return False
         return not self.estimates_scale or (self.noise == "pooled" and self.prior is None)
+
+    @property
+    def has_one_minimum(self) -> bool:
+        """Whether it is a linear regression with fixed weights."""
+        if self.fitted_states.any() or self.prior is not None or self.loss == "student" or len(self.scale_groups) > 1:
+            return False
+        return is_regression(self.model) and not any(s.steady is not None or s.seeded.any() for s in self.setups)
 
     @functools.cached_property
     def covariance(self) -> Array | None:

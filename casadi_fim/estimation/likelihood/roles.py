@@ -16,6 +16,18 @@ def in_equations(model: Model) -> Mask:
     return derived(model, "in equations", find)
 
 
+def is_regression(model: Model) -> bool:
+    """Whether the parameters stand only in the outputs, and linearly, as in a robot's inverse dynamics."""
+
+    def find() -> bool:
+        point = fresh_symbols(model)
+        parameters = point[3][: len(model.parameter_names), 0]
+        bends = any(ca.which_depends(noise_of(model).measured(*point), parameters, 2, True))
+        return not (bends or _held_by(model, model.dynamics(*point), point[3]).any() or in_noise(model).any())
+
+    return derived(model, "is regression", find)
+
+
 def in_noise(model: Model) -> Mask:
     def find() -> Mask:
         point = fresh_symbols(model)

@@ -128,9 +128,10 @@ def refuse(model: Model, observations: Observations, wrong: Mask, message: str) 
 
 
 def _slopes(model: Model) -> Batch:
-    _, x, u, _ = point = fresh_symbols(model)
+    _, x, u, c = point = fresh_symbols(model)
+    drives = ca.vertcat(u, c[: len(model.parameter_names), 0])
     rate, measured = model.dynamics(*point), noise_of(model).measured(*point)
-    return Batch(point, [ca.jacobian(rate, x).T, ca.jacobian(rate, u).T, ca.jacobian(measured, x).T])
+    return Batch(point, [ca.jacobian(rate, x).T, ca.jacobian(rate, drives).T, ca.jacobian(measured, x).T])
 
 
 def _variances(model: Model, with_slopes: bool) -> Batch:

@@ -54,6 +54,8 @@ def is_convincing(descent: Descent, found_twice: bool = False) -> bool:
     point, problem = descent.point, descent.point.shooting.problem
     if not descent.converged:
         return False
+    if problem.has_one_minimum:
+        return True
     noise_fits = problem.noise_is_known and chi_square_deviations(point.squares, problem.redundancy) < _WORTH_A_SEARCH
     idle, vague = _undetermined(point)
     values, guess = np.abs(point.parameters), np.abs(problem.guess)
