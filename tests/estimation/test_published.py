@@ -87,7 +87,7 @@ def test_double_pendulum_in_26_windows(shared_data):
     assert fit.residual_sum_of_squares == pytest.approx(0.17436216, abs=5e-9)
     assert fit.degrees_of_freedom == 2 * 6942 - 6 - 26 * 4
     # Against a jackknife: 26 fits that each leave one window out.
-    assert_allclose(fit.robust_standard_errors / fit.standard_errors, [5.2, 5.1, 4.3, 5.2, 10.5, 9.8], rtol=0.45)
+    assert_allclose(fit.robust_standard_errors / fit.standard_errors, [5.2, 5.1, 4.3, 5.2, 10.5, 9.8], rtol=0.3)
 
 
 def test_the_authors_measured_run(shared_data):

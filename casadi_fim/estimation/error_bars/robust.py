@@ -24,6 +24,7 @@ _FEW_VALUES = 4
 _MANY_VALUES = 30  # With fewer, a variance for each value is too noisy to use without a hint of unevenness.
 _SHORT_RECORD, _LONG_RECORD = 5, 100  # In independent stretches.
 _STRETCHES = 6
+_MANY_RECORDINGS, _LARGEST_SHARE = 20, 0.5
 _STRONG = 0.6  # A correlation.
 
 
@@ -106,18 +107,25 @@ def _for_slow_noise(robust: Robust, uncertainty: Uncertainty, rows: _Rows, white
     point, outputs = uncertainty.point, slice(rows.outputs)
     values, slopes = np.nan_to_num(np.concatenate(rows.residuals)[:, outputs]), rows.joined[:, outputs]
     envelope = _envelope(whitened.innovations[:, outputs]) if robust.uneven else None
+    rest, quick = _rest(slopes, uncertainty.variance), robust
     if found := slow_noise(point, values, slopes, [basis[:, outputs] for basis in rows.states], root, envelope):
-        rest, inner = _rest(slopes, uncertainty.variance), robust.inner
-        for covariance in found.covariances:
-            inner = _widest(covariance + rest, inner)
+        inner = _widest(found.covariances[0] + rest, _widest(found.covariances[1] + rest, robust.inner))
         freedom = max(min(found.freedom, uncertainty.freedom), _LEAST_FREEDOM)
         robust = replace(robust, inner=inner, freedom=freedom, causes=found.causes)
-    if len(rows.starts) > 2:
-        robust, evidence = _between_parts(robust, values, slopes, rows.starts, root)
-        return replace(robust, recordings_disagree=evidence > SIGNIFICANT)
-    if point.shooting.problem.is_filtered and len(values) >= _MANY_VALUES:  # It leaves its stretches independent too.
-        return _between_parts(robust, values, slopes, np.arange(_STRETCHES) * len(values) // _STRETCHES, root)[0]
-    return robust
+    starts, has_recordings = rows.starts, len(rows.starts) > 2
+    if not has_recordings:
+        if not point.shooting.problem.is_filtered or len(values) < _MANY_VALUES:
+            return robust
+        starts = np.arange(_STRETCHES) * len(values) // _STRETCHES  # A filter leaves them independent too.
+    (scatter, largest_share), freedom = _scatter(values, slopes, starts), len(starts) - 1
+    ratio = (_variances(scatter, root) / nonzero_sizes(_variances(robust.inner, root))).max()
+    evidence = chi_square_deviations(ratio * freedom, freedom)
+    robust = replace(robust, recordings_disagree=has_recordings and evidence > SIGNIFICANT)
+    if len(starts) >= _MANY_RECORDINGS and largest_share < _LARGEST_SHARE:  # Then no model of the noise is needed.
+        return replace(robust, inner=_widest(scatter + rest, quick.inner), freedom=freedom)
+    if evidence < _HINT:
+        return robust
+    return replace(robust, inner=_widest(scatter, robust.inner), freedom=min(robust.freedom, freedom))
 
 
 def _is_enough(whitened: Whitened) -> bool:
@@ -169,24 +177,16 @@ def _envelope(innovations: Array) -> Array:
     return np.sqrt(squares / np.maximum(counts, 1e-6))
 
 
-def _between_parts(
-    robust: Robust, residuals: Array, slopes: Array, starts: Indices, root: Array
-) -> tuple[Robust, float]:
-    """The scatter between independent parts, such as recordings, checks all the rest (Bell and McCaffrey's estimator).
-
-    Also gives the evidence that it is the larger.
-    """
-    pulls = []
+def _scatter(residuals: Array, slopes: Array, starts: Indices) -> tuple[Array, float]:
+    """The covariance that the pulls of independent parts show, by Bell and McCaffrey's estimator, and the largest share
+    that one part has in what is known of any combination."""
+    pulls, largest = [], 0.0
     for values, gains in zip(np.split(residuals, starts[1:]), np.split(slopes, starts[1:]), strict=True):
         rows = gains.reshape(-1, gains.shape[2])
         left, vectors = np.linalg.eigh(np.eye(rows.shape[1]) - rows.T @ rows)
         pulls.append(vectors @ (values.ravel() @ rows @ vectors * (left > 1e-3) / np.sqrt(left.clip(1e-3))))
-    scatter, freedom = np.transpose(pulls) @ np.array(pulls), len(starts) - 1
-    ratio = (_variances(scatter, root) / nonzero_sizes(_variances(robust.inner, root))).max()
-    if (evidence := chi_square_deviations(ratio * freedom, freedom)) < _HINT:
-        return robust, evidence
-    inner, least = _widest(scatter, robust.inner), min(robust.freedom, freedom)
-    return replace(robust, inner=inner, freedom=least), evidence
+        largest = max(largest, 1 - left[0])
+    return np.transpose(pulls) @ np.array(pulls), largest
 
 
 def _variances(inner: Array, root: Array) -> Array:
