@@ -15,10 +15,8 @@ import functools
 import math
 
 import casadi as ca
-import numpy as np
 
 from casadi_fim.numerics import graph
-from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.switching.crossing import Across, Crossing
 from casadi_fim.numerics.switching.locking import Switch
@@ -72,19 +70,9 @@ class SwitchFunctions:
             [*self._point, rate, slack], [rows]
         )
 
-    def pull_back(self, turn: Array, constants: Array, costate: Array) -> list[Array]:
-        """A cost's gradients in y, the channels, their slopes and the constants, as a row of `Outcome.turns` passes
-        them back from its gradient in y after the turn.
-        """
-        sizes = [1, 1, self._y.numel(), 3 * self._channels.numel(), self.count]
-        t, which, y, jets, old, new = np.split(turn, np.cumsum(sizes))
-        pulls = [rows[0] for rows in self._pulls(t, y, jets, np.concatenate([constants, old]), new, which, costate)]
-        if all(np.isfinite(pull).all() for pull in pulls):
-            return pulls
-        return [costate, *map(np.zeros_like, pulls[1:])]  # A level that only touches its bound has no such slope.
-
     @functools.cached_property
-    def _pulls(self) -> Batch:
+    def pulls(self) -> Batch:
+        """(..., new modes, k, costate) -> the gradients that `turns.pull_back` gives."""
         new, which, costate = ca.SX.sym("new", self.count), ca.SX.sym("which"), ca.SX.sym("costate", self._y.numel())
         level, threshold = self._closed(self._chosen_level(which)), ca.SX.sym("threshold")
         before = self._closed(self._rate)
