@@ -14,7 +14,6 @@ from casadi_fim.control.solution import Solution
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.simulation import Trajectory
 from casadi_fim.errors import FimError
-from casadi_fim.files.stored.models import ModelWithoutEquations
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.plots.layout import MUTED, Canvas, add_legend, require, time_panels
 
@@ -95,7 +94,10 @@ def _named(limit: Constraint, motion: Trajectory, asked: Sequence[object]) -> Co
 
 def _outputs(model: Model) -> tuple[str, ...]:
     """Those that can be worked out: none, for a result that was loaded without its model."""
-    return () if isinstance(model, ModelWithoutEquations) else model.output_names
+    try:
+        return model.output_names[: model.output.numel_out(0)]
+    except FimError:
+        return ()
 
 
 def _shown(model: Model, runs: list[_Run], names: Sequence[object] | None) -> list[str]:
