@@ -130,7 +130,7 @@ class ExtendedModel:
         """The start's derivative in itself, where it is free."""
         columns = np.zeros(self.present.shape)
         if self.free_initial_state and self.order:
-            columns[1 + self._count : 1 + self.unknowns] = np.eye(columns.shape[1])
+            columns[1 + self._count : 1 + self.unknowns] = np.eye(self.x.numel())
         return columns[self.present]
 
     @functools.cached_property

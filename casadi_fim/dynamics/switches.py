@@ -38,4 +38,5 @@ def _classified(model: Model) -> Switches:
     count = len(model.parameter_names)
     groups = (ca.vertcat(x, u), *ca.vertsplit(c, [0, count, c.numel()]))
     held = [[ca.depends_on(switch.level, group) for group in groups] for switch in found if switch.jumps]
-    return Switches(*(any(row[k] for row in held) for k in range(3)), time=not all(map(any, held)))
+    moved, by_parameters, by_settings = (any(row[k] for row in held) for k in range(3))
+    return Switches(moved, by_parameters, by_settings, time=not all(map(any, held)))

@@ -52,7 +52,8 @@ class Kernel:
         self.event = None if event is None else ca.Function("event", [*point, event[0]], [closed(event[1])])
         self.event_width: int = 0 if event is None else event[0].numel()
         self.size: int = y.numel()
-        self.block_size, copies = blocks or (self.size, 1)
+        self.block_size: int = blocks[0] if blocks else self.size
+        copies = blocks[1] if blocks else 1
         held = np.ones((copies, self.block_size), bool) if isinstance(copies, int | np.integer) else copies
         self.slots = np.where(held, held.cumsum().reshape(held.shape) - 1, -1).astype(np.int64)
 

@@ -16,8 +16,9 @@ from casadi_fim.numerics.labels import Labels, labels_of
 from casadi_fim.numerics.signal import LabelledCurve, Signal
 
 TOLERANCE = 1e-10
-# A pulse narrower than about 1/1500 of the duration can fall between the first samples.
 _FIRST_PIECES = 256
+# A Python function can only be sampled, so a pulse that is briefer than the gap between these can go unseen.
+_PROBES = 20_000
 
 
 def as_curve(given: Any, duration: float, name: str) -> Curve:
@@ -33,8 +34,15 @@ def as_curve(given: Any, duration: float, name: str) -> Curve:
         return labelled(_side_by_side(parts, duration), labels_of(given))
     if not callable(given):
         return labelled(Signal([0.0], flat_array(given, name)[None], "hold"), labels_of(given))
+    return _followed(lambda times: _evaluate(given, times, name), duration, name)
+
+
+def _followed(function: Callable[[Array], Array], duration: float, name: str) -> Curve:
     breaks = np.linspace(0.0, duration, _FIRST_PIECES + 1)
-    return approximate(lambda times: _evaluate(given, times, name), breaks, TOLERANCE, name)
+    curve = approximate(function, breaks, TOLERANCE, name)
+    probes = (np.arange(_PROBES) + 0.382) * (duration / _PROBES)  # Off the round times, where jumps sit.
+    missed = (np.abs(function(probes) - curve.at(probes)) > 1e3 * TOLERANCE * curve.peaks()).any(axis=1)
+    return approximate(function, np.union1d(breaks, probes[missed]), TOLERANCE, name) if missed.any() else curve
 
 
 def labelled(curve: Curve, labels: Labels | None) -> Curve:

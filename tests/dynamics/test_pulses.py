@@ -69,3 +69,8 @@ def test_a_spike_in_a_spline(engine, gap):
 def test_waves_and_decays_are_not_searched():
     model = pulsed(ca.sin(centre * t + 1) * ca.exp(-width * t) - t * x + (t > centre))
     assert extend(model, 1).kernel.landmarks is None
+
+
+def test_a_brief_pulse_in_a_python_function():
+    experiment = Experiment(initial_state=[0], duration=72, input=lambda t: 200 if 12.3 < t < 12.305 else 0)
+    assert simulate(Model(states=x, inputs=u, dynamics=u), [], experiment).state(72).item() == pytest.approx(1, 1e-6)

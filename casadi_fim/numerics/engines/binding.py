@@ -5,7 +5,7 @@ import functools
 import re
 import weakref
 from collections.abc import Sequence
-from itertools import accumulate
+from itertools import accumulate, starmap
 from pathlib import Path
 
 import casadi as ca
@@ -69,7 +69,7 @@ def address_of(array: np.ndarray) -> int:
 
 def curve_array(curves: Sequence[curve.Curve]) -> ctypes.Array:
     used = [(address_of(c.breaks), address_of(c.coefficients), *c.coefficients.shape) for c in curves if c.channels]
-    return (_Curve * len(used))(*used)
+    return (_Curve * len(used))(*starmap(_Curve, used))
 
 
 def _symbol(library: ctypes.CDLL, name: str) -> int | None:
@@ -162,9 +162,8 @@ class OpenPass:
             address_of(self.samples),
             address_of(self.before_events),
             task.tolerance,
-            *map(
-                len, (task.constants, self._curves, schedule.edges, schedule.fences, self.samples, self.before_events)
-            ),
+            *(len(task.constants), len(self._curves), len(schedule.edges), len(schedule.fences)),
+            *(len(self.samples), len(self.before_events)),
             task.stored,
             schedule.backward,
             effort.stiff,

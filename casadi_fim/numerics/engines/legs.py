@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.arrays import Array, Mask
 from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.engines.stepper import Stepper
 from casadi_fim.numerics.kernel import Kernel
@@ -39,7 +39,7 @@ class Itinerary:
         self._task, self._effort, self._switches = task, effort, kernel.switches
         self._survey = kernel.switches.survey
         self._slack = SLACK * task.tolerance * effort.sizes
-        self._way, self._span = -1 if task.schedule.backward else 1, np.ptp(task.schedule.edges)
+        self._way, self._span = -1 if task.schedule.backward else 1, float(np.ptp(task.schedule.edges))
         self._modes, self._levels = np.full((2, kernel.switches.count), np.nan)
         self._rebounds = np.zeros(kernel.switches.count, int)
         self._found: dict[float, tuple[list[Leg], Array]] = {}
@@ -83,7 +83,7 @@ class Itinerary:
                 if stop is not None:
                     raise stop
             rows = self._watch(times, values, np.gradient(values, times, axis=0))
-            crossed = _outside(rows[1:, LEVEL], rows[1:]).any(axis=1)
+            crossed = np.asarray(_outside(rows[1:, LEVEL], rows[1:]).any(axis=1))
             suspect = crossed | (_doubtful(times, rows) & (np.abs(np.diff(times)) > _FINEST_DOUBT * self._span))
             i = int(suspect.argmax()) if suspect.any() else len(suspect)
             stepper.visit(values[: i + 1])
@@ -151,16 +151,16 @@ class Itinerary:
         return y, rows
 
 
-def _outside(levels: Array, rows: Array) -> Array:
+def _outside(levels: Array, rows: Array) -> Mask:
     return (levels < rows[..., LOW, :]) | (levels > rows[..., HIGH, :])
 
 
-def _doubtful(times: Array, rows: Array) -> Array:
+def _doubtful(times: Array, rows: Array) -> Mask:
     """For each interval, whether a level may leave and come back in it: whether a tangent does, by the middle."""
     halves, before, after = np.diff(times)[:, None] / 2, rows[:-1], rows[1:]
     leaves = _outside(before[:, LEVEL] + before[:, SLOPE] * halves, after)
     leaves |= _outside(after[:, LEVEL] - after[:, SLOPE] * halves, after)
-    return (leaves & (after[:, LOW] < after[:, HIGH])).any(axis=1)
+    return np.asarray((leaves & (after[:, LOW] < after[:, HIGH])).any(axis=1))
 
 
 def _jets(curve: Curve, times: Array, low: float, high: float) -> Array:

@@ -51,8 +51,8 @@ class Sweep:
             np.searchsorted(times, edges, "right").tolist(),
         )
         segments = np.searchsorted(edges[1:-1], times)
-        ends = (edges[segments], edges[segments + 1])[::way]
-        shares = fractions(times, *ends, np.bincount(segments, minlength=1)[segments])
+        origins, finishes = edges[segments + (way < 0)], edges[segments + (way > 0)]
+        shares = fractions(times, origins, finishes, np.bincount(segments, minlength=1)[segments])
         events = [0, *np.searchsorted(task.event_times, edges[1:]).tolist(), len(task.event_times)]
         entries = task.schedule.edges[1:] if way < 0 else task.schedule.edges[:-1]
         jumps = {} if task.jumps is None else dict(zip(entries.tolist(), task.jumps, strict=False))

@@ -37,7 +37,7 @@ class Landmarks:
         if self._signs:
             function = ca.Function("landmarks", [t, constants], [values], {"cse": True})
             self._values = function.map(_CHUNK, [False, True], [False])
-        self._used = np.flatnonzero(ca.which_depends(values, constants, 1, False)) if constants.numel() else []
+        self._used = np.flatnonzero(ca.which_depends(values, constants, 1, False) if constants.numel() else [])
         self._last: tuple[tuple[bytes, float, float], Array] | None = None
 
     def __bool__(self) -> bool:
