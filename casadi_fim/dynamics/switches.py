@@ -5,8 +5,8 @@ from dataclasses import astuple, dataclass
 import casadi as ca
 
 from casadi_fim.dynamics.model import Model, derived, fresh_symbols
-from casadi_fim.numerics import graph
 from casadi_fim.numerics.switching.locking import lock
+from casadi_fim.numerics.symbolic import graph
 
 
 @dataclass(frozen=True)

@@ -215,7 +215,8 @@ def bound_pair(bounds: Any, name: str, entries: Sequence[str]) -> tuple[Array, A
 def _sides_by_name(bounds: Any, name: str, entries: Sequence[str]) -> tuple[dict[str, Any], dict[str, Any]]:
     if getattr(bounds, "ndim", 1) == 2 and set(bounds.index) & set(entries):  # A table with a row for each name.
         bounds = bounds.T
-    lows, highs = {}, {}
+    lows: dict[Any, Any] = {}
+    highs: dict[Any, Any] = {}
     for key, pair in bounds.items():
         try:
             lows[str(key)], highs[str(key)] = (None, None) if pair is None else pair

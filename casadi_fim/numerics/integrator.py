@@ -8,7 +8,7 @@ import numpy as np
 
 from casadi_fim.errors import IntegrationError, SlidingError
 from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.compiler import CompilationError, build_together
+from casadi_fim.numerics.compiling.compiler import CompilationError, build_together
 from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.engines import binding
 from casadi_fim.numerics.engines.interpreted import InterpretedEngine

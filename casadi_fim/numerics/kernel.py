@@ -6,14 +6,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casadi_fim.numerics import graph
 from casadi_fim.numerics.arrays import Array, Mask
-from casadi_fim.numerics.c_source import c_source, only_plain_calls, optimisation_for
-from casadi_fim.numerics.compiler import Recipe
+from casadi_fim.numerics.compiling.c_source import c_source, only_plain_calls, optimisation_for
+from casadi_fim.numerics.compiling.compiler import Recipe
 from casadi_fim.numerics.switching.crossing import Across
 from casadi_fim.numerics.switching.functions import SwitchFunctions
 from casadi_fim.numerics.switching.landmarks import Landmarks
 from casadi_fim.numerics.switching.locking import lock
+from casadi_fim.numerics.symbolic import graph
 
 
 class Kernel:

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 from casadi_fim import Experiment, Model, Signal, simulate
-from casadi_fim.numerics import compiler
-from casadi_fim.numerics.compiler import CompilationError, Recipe, load_library
+from casadi_fim.numerics.compiling import compiler
+from casadi_fim.numerics.compiling.compiler import CompilationError, Recipe, load_library
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX permissions and a shell script")
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import casadi_fim as cf
-from casadi_fim.numerics.embedded_text import comment_breakers
+from casadi_fim.numerics.compiling.embedded_text import comment_breakers
 
 
 def decay(message="x must be positive", name="x"):

@@ -9,7 +9,7 @@ import numpy as np
 from casadi_fim.errors import FimError
 from casadi_fim.files.c_export import text
 from casadi_fim.files.c_export.quantities import Quantity
-from casadi_fim.numerics.embedded_text import comment_breakers
+from casadi_fim.numerics.compiling.embedded_text import comment_breakers
 
 _BEYOND_LIBM = {
     r"\berfinv\(": "casadi.erfinv, which C's maths library lacks",

@@ -9,7 +9,6 @@ import contextlib
 import numpy as np
 
 from casadi_fim.numerics.approximation import MOST_PIECES, fit_pieces, piece_times, split
-from casadi_fim.numerics.calls import explained_calls
 from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.engines.bridge import CompiledSystem
 from casadi_fim.numerics.engines.legs import Itinerary
@@ -18,6 +17,7 @@ from casadi_fim.numerics.engines.sweep import Sweep
 from casadi_fim.numerics.engines.systems import InterpretedSystem
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Effort, Outcome, Pass, StoppedError
+from casadi_fim.numerics.symbolic.calls import explained_calls
 
 _STEPS_TO_RESTART = 10
 _MOST_REFINEMENTS = 25

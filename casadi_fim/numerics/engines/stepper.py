@@ -119,7 +119,7 @@ def _new_plan(wanted_bytes: bytes, fence_bytes: bytes, budget: int) -> tuple[Pla
 _kept_plan = functools.lru_cache(maxsize=2048)(_new_plan)
 
 
-def fractions(times: Array, origin: float | Array, finish: float | Array, counts: Array | None = None) -> Array:
+def fractions(times: Array, origin: float | Array, finish: float | Array, counts: np.ndarray | None = None) -> Array:
     """How far through their segments the times are. Each segment has `counts` of them, or else all."""
     shares = np.where(np.abs(times - origin) > 4e-16 * np.abs(origin), times - origin, 0) / (finish - origin)
     # Rounded, short segments that are alike share an integrator. A long one may hold a layer too sharp for that.

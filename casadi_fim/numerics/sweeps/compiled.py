@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from casadi_fim.numerics.arrays import Array, Indices
-from casadi_fim.numerics.compiler import CompilationError, Recipe, load_library
+from casadi_fim.numerics.compiling.compiler import CompilationError, Recipe, load_library
 
 
 class _Chain(ctypes.Structure):

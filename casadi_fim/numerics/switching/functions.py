@@ -16,10 +16,10 @@ import math
 
 import casadi as ca
 
-from casadi_fim.numerics import graph
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.switching.crossing import Across, Crossing
 from casadi_fim.numerics.switching.locking import Switch
+from casadi_fim.numerics.symbolic import graph
 
 LEVEL, SLOPE, LOW, HIGH, MODE, TILT = range(6)
 SAME_TILT = 1e-5

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from casadi_fim.numerics import graph
+from casadi_fim.numerics.symbolic import graph
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import casadi as ca
 
-from casadi_fim.numerics import graph
+from casadi_fim.numerics.symbolic import graph
 
 _GRAPHS = ("SXFunction", "MXFunction")
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import casadi as ca
 
-from casadi_fim.numerics import graph
+from casadi_fim.numerics.symbolic import graph
 
 _POWERS = frozenset({ca.OP_POW, ca.OP_CONSTPOW, ca.OP_SQRT})
 # Changes no base but zero, and leaves a root's second derivative finite.

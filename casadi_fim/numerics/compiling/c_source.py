@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import casadi as ca
 
-from casadi_fim.numerics.compiler import CompilationError
-from casadi_fim.numerics.embedded_text import comment_breakers
+from casadi_fim.numerics.compiling.compiler import CompilationError
+from casadi_fim.numerics.compiling.embedded_text import comment_breakers
 
 # Past this many operations, optimising takes the compiler longer than it saves in a solve.
 _MOST_OPTIMISED_OPERATIONS = 7000

@@ -1,0 +1,1 @@
+"""From CasADi functions to loaded libraries."""

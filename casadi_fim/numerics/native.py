@@ -1,5 +1,0 @@
-"""`prepare` now lives in integrator.py."""
-
-from casadi_fim.numerics.integrator import prepare
-
-__all__ = ["prepare"]

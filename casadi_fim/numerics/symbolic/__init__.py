@@ -1,0 +1,1 @@
+"""Looking into CasADi's expression graphs, and mending what would go wrong in them."""
