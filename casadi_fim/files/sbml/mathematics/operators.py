@@ -12,8 +12,6 @@ from casadi_fim.errors import FimError
 
 Binary = Callable[[ca.SX, ca.SX], ca.SX]
 
-_TINY = 1e-300
-
 
 def apply(name: str, arguments: list[ca.SX]) -> ca.SX:
     if name not in OPERATORS:
@@ -55,12 +53,6 @@ def _factorial(n: ca.SX) -> ca.SX:
     return ca.exp(logarithm - ca.log(math.prod(n + k for k in range(1, 16))))
 
 
-def _power(base: ca.SX, exponent: ca.SX) -> ca.SX:
-    """A Hill term often starts from zero, where its derivative in the exponent would be 0 * ln 0. The shift is lost in
-    the rounding of any other base."""
-    return base**exponent if exponent.is_constant() or base.is_constant() else (base + _TINY) ** exponent
-
-
 def _is(given: ca.SX, number: float) -> bool:
     return given.is_constant() and float(given) == number
 
@@ -78,7 +70,7 @@ for _name, _reciprocal in {"sin": "csc", "cos": "sec", "tan": "cot"}.items():
 
 _BINARY: dict[str, Binary] = {
     "divide": operator.truediv,
-    "power": _power,
+    "power": operator.pow,
     "root": lambda degree, x: ca.sqrt(x) if _is(degree, 2) else x ** (1 / degree),
     "log": lambda base, x: ca.log10(x) if _is(base, 10) else ca.log(x) / ca.log(base),
     "quotient": lambda a, b: ca.sign(a / b) * ca.floor(ca.fabs(a / b)),
