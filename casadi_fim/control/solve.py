@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from casadi_fim.control.descent.conclusion import SAME_COST, Candidate, descend, judged, needs_feedback
+from casadi_fim.control.descent.conclusion import SAME_COST, Candidate, descend, judged, needs_feedback, restored
 from casadi_fim.control.descent.exchange import exchanged
 from casadi_fim.control.descent.first_motion import first_motion
 from casadi_fim.control.descent.history import History, Step, Stop
@@ -81,7 +81,10 @@ def solve(problem: Problem, options: Options) -> Outcome:
     initial = judged(given, sizes, 0.0)
     _require_a_possible_start(initial)
     search = _Search(problem, settings, project, own)
-    start = search.informative(redrawn(given, sizes, project, settings.rule().most_growth), initial)
+    start = redrawn(given, sizes, project, settings.rule().most_growth)
+    if initial.standing.is_met and np.isfinite(initial.cost) and not Standing(start, initial.standing.groups).is_met:
+        start = moved.local.iterate if (moved := restored(start, sizes, project)) else start
+    start = search.informative(start, initial)
     require_a_price(problem)
     results: list[Candidate | None] = [first := search.run(start, sizes, callback)]
     if others and (first.stop.is_final or len(first.history) > settings.max_iterations):
@@ -126,14 +129,17 @@ class _Search:
         problem, sizes = self._problem, initial.input_sizes
         if problem.gram_cost is None or (not _why_infinite(initial.iterate) and np.isfinite(start.criterion.smooth)):
             return start
-        found = start
+        found, has_choices = start, any(run.free_times or run.choices.movable.any() for run in problem.runs)
         for attempt in range(3):
             found = self._resampled(found, sizes) if attempt != 1 else self._shaken(start, sizes) or found
             if found is not start and not _why_infinite(found):
-                if not any(run.free_times or run.choices.movable.any() for run in problem.runs):
+                if not has_choices:
                     notice = "The starting input gives no information on some parameter, so the search starts from a perturbed one."
                     warnings.warn(notice, FimWarning, stacklevel=4)
                 return found
+        # A prediction's variance may be finite only for a singular design, which the descent's stand-in leads to.
+        if has_choices and np.isfinite(found.criterion.smooth) and not problem.target:
+            return found
         raise FimError(_why_infinite(found) or _why_infinite(initial.iterate))
 
     def run(self, start: Iterate, sizes: list[Array], callback: Callable[[Step], object] | None = None) -> Candidate:
@@ -273,7 +279,7 @@ def _no_worse_than(initial: Candidate, best: Candidate) -> Candidate:
             "with it, or allow a longer duration. If it should be possible, try more starts."
         )
     if reason := _why_infinite(best.iterate):
-        raise FimError(f"The search led to an input that tells too little. {reason}")
+        raise FimError(f"The search led to experiments that tell too little. {reason}")
     if not best.standing.is_met:
         reason = "" if best.stop.converged else f"{best.stop.message} "
         return replace(best, stop=Stop(False, reason + unmet_constraints(best.iterate, best.standing, "is not met")))

@@ -10,6 +10,7 @@ from casadi_fim.control.descent.line_search import LineSearch
 from casadi_fim.control.descent.loop import Descent
 from casadi_fim.control.descent.refinement import on_meshes, with_fitting_grids
 from casadi_fim.control.direction.compass import Compass
+from casadi_fim.control.direction.local import Lineariser
 from casadi_fim.control.direction.rows import Groups
 from casadi_fim.control.direction.rule import Rule
 from casadi_fim.control.direction.scales import unknown_sizes
@@ -25,6 +26,7 @@ from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 SAME_COST = 1e-4  # Of the unit: two optima that are closer than this are one.
 _ON_BOUND = 1e-3  # Of its size: an unknown this near its bound is tried on it, as the barrier never lets it get there.
 _MOST_RESTORING_STEPS = 8
+_EARLIER = Stop(False, "The descent ended worse off than at this earlier iterate within the limits. Solve again from it.")
 
 
 @dataclass(frozen=True)
@@ -76,48 +78,39 @@ def descend(
         stop = Stop(False, str(reason), is_final=False)
     except IntegrationError as error:
         stop = Stop(False, f"Stopped early. {error}")
-    last, best = descent.compass, descent.best
-    if not (last.standing.is_met or stop.is_stuck) and (
-        best is None or descent.iterate.cost.exact < best.local.iterate.cost.exact
-    ):
-        last = _restored(descent, project) or last
-    candidates: list[Candidate] = []
-    for compass in filter(None, [last, best]):
-        if (
-            candidates
-            and candidates[0].standing.is_met
-            and compass.local.iterate.cost.exact > candidates[0].cost - SAME_COST * last.unit * stop.converged
-        ):
-            break
-        with contextlib.suppress(IntegrationError):
-            tight = descent.integrated_again(compass, TIGHT_TOLERANCE)
-            candidates.append(judged(tight, compass.scales.input_sizes, compass.unit, compass.least_sizes))
-    if not candidates:
+    last = descent.compass
+    found = _concluded(descent, last)
+    if found is None or not (found.standing.is_met or stop.is_stuck):
+        # A descent meets the limits at the end only as it converges.
+        if (moved := restored(descent.iterate, last.scales.input_sizes, project)) is not None:
+            found = _concluded(descent, moved) or found
+    if (best := descent.best) is not None and best.local.iterate.motions is not descent.iterate.motions:
+        margin = SAME_COST * last.unit * stop.converged
+        if found is None or not found.standing.is_met or best.local.iterate.cost.exact < found.cost - margin:
+            earlier = _concluded(descent, best)
+            if earlier is not None and (found is None or earlier.rank < found.rank):
+                found = earlier
+                stop = _EARLIER if stop.converged or stop.is_stuck else stop
+    if found is None:
         raise IntegrationError(f"The result cannot be integrated at a tight tolerance. {stop.message}")
-    found = min(candidates, key=lambda candidate: candidate.rank)
-    if (
-        stop.converged
-        and found.iterate.plans[0].mesh is not last.local.iterate.plans[0].mesh
-        and found is not candidates[0]
-    ):
-        stop = Stop(
-            False, "An earlier iterate was better than the optimum that the descent went on to. Solve again from it."
-        )
-    elif stop.is_stuck and found.standing.is_met:
-        stop = Stop(
-            False, "The descent left the constraints and could not return, so this is its best iterate within them."
-        )
-    elif stop.converged:
+    if stop.converged:
         found = _on_bounds(found, project, last.least_sizes)
     return replace(found, stop=stop, history=tuple(history.steps), is_at_saddle=descent.is_at_saddle)
 
 
-def _restored(descent: Descent, project: Projector) -> Compass | None:
-    """The last iterate, moved to the limits at the end by the shortest steps: a descent meets those only in the limit."""
-    linearise = descent.linearise.without_cost
+def _concluded(descent: Descent, compass: Compass) -> Candidate | None:
+    with contextlib.suppress(IntegrationError):
+        tight = descent.integrated_again(compass, TIGHT_TOLERANCE)
+        return judged(tight, compass.scales.input_sizes, descent.compass.unit, compass.least_sizes)
+    return None
+
+
+def restored(iterate: Iterate, sizes: list[Array], project: Projector) -> Compass | None:
+    """At the iterate moved to its limits by the shortest steps, if a few of them get there."""
+    linearise = Lineariser(iterate.problem, 0).without_cost
     search = LineSearch(project, linearise, counts_cost=False)
     with contextlib.suppress(IntegrationError):
-        compass = Compass(Rule(), linearise(descent.iterate), descent.compass.scales.input_sizes)
+        compass = Compass(Rule(), linearise(iterate), sizes)
         for _ in range(_MOST_RESTORING_STEPS):
             compass.gap *= 1e-3
             heading = compass.heading(1e-9 * compass.unit)
