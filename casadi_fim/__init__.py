@@ -3,8 +3,8 @@
 import importlib
 from typing import Any
 
-from casadi_fim.control.problem.costs import TrackingCost
 from casadi_fim.control.optimize import optimize
+from casadi_fim.control.problem.costs import TrackingCost
 from casadi_fim.control.solution import Solution
 from casadi_fim.dynamics.experiment import Experiment
 from casadi_fim.dynamics.fisher import Information, information

@@ -92,7 +92,7 @@ def _start(model, experiment, p):
     if isinstance(state, np.ndarray):
         return state, np.zeros((len(state), len(p)))
     symbols = ca.SX.sym("p", len(p))
-    formula = state.for_model(model, symbols)
+    formula = state.function(symbols[[model.parameter_names.index(name) for name in state.names]])
     return _on_arrays(ca.Function("start", [symbols], [formula, ca.jacobian(formula, symbols)]))(p)
 
 

@@ -13,12 +13,12 @@ from casadi_fim.control.problem.costs import RunningCost
 from casadi_fim.control.problem.problem import Demands, pose
 from casadi_fim.control.solution import Solution, at_nominal, solution_fields
 from casadi_fim.control.solve import Options, solve
-from casadi_fim.dynamics.experiment import Experiment
+from casadi_fim.dynamics.experiment import Experiments, experiment_list
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.setup import Setup
 from casadi_fim.dynamics.simulation import Trajectory
 from casadi_fim.numerics.aliases import Bounds, Expression, Matrix, TimeFunctions, Values
-from casadi_fim.numerics.arrays import named_vector
+from casadi_fim.numerics.arrays import Array, named_vector
 
 Comparisons: TypeAlias = ca.SX | ca.MX | Sequence[ca.SX | ca.MX]
 Names: TypeAlias = str | ca.SX | ca.MX | Sequence[str | ca.SX | ca.MX]
@@ -29,7 +29,7 @@ Group = TypeVar("Group")
 def optimize(
     model: Model,
     parameters: Values | None,
-    experiment: Experiment,
+    experiment: Experiments,
     *,
     running_cost: RunningCost | None = None,
     final_cost: Expression | None = None,
@@ -67,10 +67,14 @@ def optimize(
       every iterate, and may raise StopIteration to get the best so far.
     """
     arguments = locals()
-    Setup(model, experiment)  # Its errors come first.
-    values = named_vector(parameters, "parameters", model.parameter_names)
-    outcome = solve(pose(model, values, [experiment], grouped(Demands, arguments)), grouped(Options, arguments))
+    setups, values = checked(model, parameters, experiment)
+    outcome = solve(pose(setups, values, grouped(Demands, arguments)), grouped(Options, arguments))
     return Solution(**solution_fields(outcome, at_nominal(outcome.best.iterate), at_nominal(outcome.initial)))
+
+
+def checked(model: Model, parameters: Values | None, experiment: Experiments) -> tuple[list[Setup], Array]:
+    setups = [Setup(model, each) for each in experiment_list(experiment)]
+    return setups, named_vector(parameters, "parameters", model.parameter_names)
 
 
 def grouped(kind: type[Group], arguments: Mapping[str, Any]) -> Group:

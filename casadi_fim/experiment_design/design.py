@@ -7,27 +7,25 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from casadi_fim.control.descent.history import Step
-from casadi_fim.control.optimize import Comparisons, Method, Names, grouped
+from casadi_fim.control.optimize import Comparisons, Method, Names, checked, grouped
 from casadi_fim.control.problem.costs import RunningCost
 from casadi_fim.control.problem.problem import Demands, pose
 from casadi_fim.control.solution import at_nominal, solution_fields
 from casadi_fim.control.solve import Options, solve
-from casadi_fim.dynamics.experiment import Experiments, experiment_list
+from casadi_fim.dynamics.experiment import Experiments
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.noise import noise_of
-from casadi_fim.dynamics.setup import Setup
 from casadi_fim.dynamics.simulation import Trajectory
 from casadi_fim.experiment_design.information_cost import Aim, InformationCost
 from casadi_fim.experiment_design.interest import InterestLike
 from casadi_fim.experiment_design.prior import PriorLike
 from casadi_fim.experiment_design.result import Design
 from casadi_fim.numerics.aliases import Bounds, Expression, Matrix, Scale, TimeFunction, TimeFunctions, Values
-from casadi_fim.numerics.arrays import named_vector
 
 
 def design(
     model: Model,
-    parameters: Values,
+    parameters: Values | None,
     experiment: Experiments,
     *,
     criterion: Literal["E", "A", "D", "condition"] = "E",
@@ -72,10 +70,9 @@ def design(
     The other arguments are those of `optimize`; "auto" takes the quasi-Newton direction.
     """
     arguments = locals()
-    setups = [Setup(model, each) for each in experiment_list(experiment)]
-    values = named_vector(parameters, "parameters", model.parameter_names)
+    setups, values = checked(model, parameters, experiment)
     cost = InformationCost(setups, values, grouped(Aim, arguments))
-    problem = pose(model, values, [setup.experiment for setup in setups], grouped(Demands, arguments), cost)
+    problem = pose(setups, values, grouped(Demands, arguments), cost)
     outcome = solve(problem, grouped(Options, arguments))
     best, initial = at_nominal(outcome.best.iterate), at_nominal(outcome.initial)
     fields = solution_fields(outcome, best, initial)

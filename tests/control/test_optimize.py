@@ -85,12 +85,13 @@ def test_a_swing_up_turns_to_feedback_by_itself_and_does_not_stop_on_the_way(wei
     np.testing.assert_allclose(best.trajectory.state(np.linspace(4, 9, 20))[:, 0], np.pi, atol=1e-2)
 
 
-def test_an_unstable_problem_that_cannot_have_feedback_is_not_called_solved():
+def test_a_held_input_swings_up_too_and_says_that_it_needs_feedback():
     system = pendulum()
     cost = 0.05 * system.torque**2 + 30 * (system.angle - np.pi) ** 2 + 0.1 * system.rate**2
     start = cf.Experiment(initial_state=[0, 0], duration=15, input=1)
-    best = cf.optimize(system.model, [9.81, 0.1], start, running_cost=cost, hold=np.arange(60) / 4, max_iterations=300)
-    assert not best.converged
+    best = cf.optimize(system.model, [9.81, 0.1], start, running_cost=cost, hold=np.arange(60) / 4)
+    assert best.converged and best.needs_feedback
+    np.testing.assert_allclose(best.trajectory.state(np.linspace(6, 14, 20))[:, 0], np.pi, atol=1e-2)
 
 
 @pytest.mark.parametrize("duration", [8, 12])

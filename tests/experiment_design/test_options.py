@@ -202,3 +202,12 @@ def test_the_printed_errors_are_the_cramer_rao_bounds():
 def test_bad_options_name_their_cause(options, cause):
     with pytest.raises(cf.FimError, match=cause):
         cf.design(SYSTEM.model, SYSTEM.p, SYSTEM.start, **{"running_cost": EFFORT} | options)
+
+
+def test_a_design_as_a_prior_brings_its_own_along_and_a_list_adds_up():
+    first = design()
+    second = design(prior=first)
+    chained, listed = design(prior=second), design(prior=[first.information, second.information.matrix])
+    for best in (chained, listed):
+        np.testing.assert_allclose(best.prior, first.information.matrix + second.information.matrix)
+    np.testing.assert_allclose(design(prior={"c": (0.2, 0.1)}).prior, np.diag([0, 100]))

@@ -26,7 +26,9 @@ from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 SAME_COST = 1e-4  # Of the unit: two optima that are closer than this are one.
 _ON_BOUND = 1e-3  # Of its size: an unknown this near its bound is tried on it, as the barrier never lets it get there.
 _MOST_RESTORING_STEPS = 8
-_EARLIER = Stop(False, "The descent ended worse off than at this earlier iterate within the limits. Solve again from it.")
+_EARLIER = Stop(
+    False, "The descent ended worse off than at this earlier iterate within the limits. Solve again from it."
+)
 
 
 @dataclass(frozen=True)

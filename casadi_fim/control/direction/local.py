@@ -13,7 +13,6 @@ from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.numerics.arrays import Array, Indices
 from casadi_fim.numerics.sweeps import Chain
 
-
 _ADJOINT_TOLERANCE = 1e-7  # An error in the gradient costs only in the second order.
 
 

@@ -146,13 +146,8 @@ class Problem:
         return Run(setup, self.layout, equations, chosen, [curve for curve in known if curve.channels], hold)
 
 
-def pose(
-    model: Model,
-    parameters: Array,
-    experiments: Sequence[Experiment],
-    demands: Demands,
-    gram_cost: GramCost | None = None,
-) -> Problem:
+def pose(setups: list[Setup], parameters: Array, demands: Demands, gram_cost: GramCost | None = None) -> Problem:
+    model, experiments = setups[0].model, [setup.experiment for setup in setups]
     path = read_limits(model, demands.constraints, ALL_ALONG, "constraints")
     inputs, path = read_input_limits(model, demands.input_bounds, demands.input_rate_bounds, demands.fixed, path)
     if demands.hold is not None and inputs.has_rate_bounds:
@@ -180,6 +175,7 @@ def pose(
         *limits,
         None if demands.hold is None else tuple(step_edges(demands.hold, [e.duration for e in experiments])),
     )
+    vars(problem)["setups"] = setups
     _require_a_choice(problem)
     _check_fixed_inputs(problem)
     _notice_switches(problem)

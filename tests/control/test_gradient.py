@@ -1,0 +1,116 @@
+"""The adjoint's gradient and the limits' slopes, in everything that may be chosen, against finite differences."""
+
+import dataclasses
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import casadi_fim as cf
+from casadi_fim.control.descent.first_motion import given_plan
+from casadi_fim.control.descent.starts import drawn
+from casadi_fim.control.direction.local import Lineariser
+from casadi_fim.control.problem.problem import Demands, pose
+from casadi_fim.control.projection.forward import Projector
+from casadi_fim.control.projection.growth import Rates
+from casadi_fim.control.projection.iterate import Iterate, Smoothing
+from casadi_fim.dynamics.setup import Setup
+from casadi_fim.experiment_design.information_cost import Aim, InformationCost
+from tests.systems import symbols
+
+x, v, u, w, k, c, heat, t = symbols("x v u w k c heat t")
+TIMES = np.array([0.31, 0.72, 1.13, 1.64, 1.95])
+
+
+def model(extra=(), **noise):
+    rate = u * heat + w * ca.cos(t) - k * ca.sin(x) - c * v + sum(p * ca.sin((i + 2) * x) for i, p in enumerate(extra))
+    return cf.Model(
+        states=[x, v], inputs=[u, w], parameters=[k, c, *extra], settings=[heat], time=t, dynamics=[v, rate],
+        outputs={"y": x + 0.1 * c * u * heat + 2, "v": v}, **noise,
+    )  # fmt: skip
+
+
+WHITE = model()
+NOISY = model(
+    noise={"y": cf.Noise(0.1, proportional=0.2, drift=0.3, drift_time=1), "v": cf.Noise(0.2)}, process_noise={"v": 0.3}
+)
+WIDE = model(symbols("p q r s"))
+
+
+def experiment(**others):
+    parts = {
+        "initial_state": [0.2 * k * heat, cf.Free(0.3, -1, 1)],
+        "duration": cf.Free(2, 1, 3),
+        "input": lambda t: [np.sin(3 * t), 0.5 - t],
+        "settings": {"heat": cf.Free(0.8, 0, 2)},
+        "doses": [cf.Dose(0, "v", cf.Free(0.2)), cf.Dose(0.9, "x", c * heat), cf.Dose(2, "v", cf.Free(-0.1))],
+        "sample_times": cf.Free(TIMES, spacing=0.1),
+    }
+    return cf.Experiment(**parts | others)
+
+
+CASES = {
+    "free samples": (WHITE, [experiment()], {}),
+    "an integral": (WHITE, [experiment(sample_times=None)], {"criterion": "E"}),
+    "by quadrature": (WIDE, [experiment(sample_times=None)], {"prior": 1e-3}),
+    "steps, and a fixed input": (WHITE, [experiment()], {"hold": [0.5, 1.4], "fixed": "w"}),
+    "a time weight": (WHITE, [experiment(duration=2)], {"time_weight": lambda t: 1 + t**2}),
+    "a filter at free samples": (NOISY, [experiment()], {}),
+    "a filter throughout": (NOISY, [experiment(sample_times=None)], {}),
+    "a steady start": (WHITE, [experiment(initial_state=cf.Steady([0, 0], input=[1, 0]))], {}),
+    "two runs in the worst case": (
+        WHITE,
+        [experiment(), experiment(duration=2, sample_times=TIMES, doses=[])],
+        {"scenarios": [[3, 0.4], [3.3, 0.5]], "worst_case": True},
+    ),
+    "a target for a prediction": (WHITE, [experiment()], {"target": 1.0, "interest": k / c, "criterion": "A"}),
+    "checkpoints": (WHITE, [experiment()], {}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_every_derivative_is_that_of_finite_differences(case):
+    system, experiments, options = CASES[case]
+    arguments = dict.fromkeys(field.name for kind in (Aim, Demands) for field in dataclasses.fields(kind))
+    arguments |= {
+        "criterion": "D", "information_weight": 1, "running_cost": 0.1 * u**2 + x * v * heat + t * w * u,
+        "final_cost": x**2 * heat + t * v + u, "constraints": [x * u <= 9], "final_constraints": [x * v + t == 1],
+        "integral_constraints": [u**2 + x <= 9], "input_bounds": (-5, 5),
+    } | options  # fmt: skip
+    aim, demands = (kind(**{f.name: arguments[f.name] for f in dataclasses.fields(kind)}) for kind in (Aim, Demands))
+    setups, parameters = (
+        [Setup(system, each) for each in experiments],
+        np.r_[3, 0.4, [0.1] * (len(system.parameter_names) - 2)],
+    )
+    problem = pose(setups, parameters, demands, InformationCost(setups, parameters, aim))
+    plans = [
+        drawn(problem, run, given_plan(problem, run), np.ones(len(problem.inputs.chosen)), Rates())
+        for run in problem.runs
+    ]
+    if case == "checkpoints":
+        plans = [
+            dataclasses.replace(p, mesh=dataclasses.replace(p.mesh, checkpoints=p.mesh.basis.breaks[[5, 20]]))
+            for p in plans
+        ]
+    project = Projector(problem)
+
+    def at(plans):
+        return Iterate(problem, [project(i, plan, 1e-11) for i, plan in enumerate(plans)], 1e-11, Smoothing())
+
+    local, generator = Lineariser(problem, 0)(at(plans)), np.random.default_rng(0)
+    movable = np.concatenate([box.movable for box in local.rows.boxes])
+    for _ in range(2):
+        change = generator.normal(size=len(movable)) * movable
+        ahead, behind = (
+            at(
+                [
+                    plan.with_unknowns(plan.unknowns + step * own)
+                    for plan, own in zip(plans, local.by_run(change), strict=True)
+                ]
+            )
+            for step in (2e-4, -2e-4)
+        )
+        vectors = local.chain.sweep_on(change, local.chain.unknowns)
+        assert np.vdot(local.terms, vectors) == pytest.approx((ahead.cost.smooth - behind.cost.smooth) / 4e-4, rel=2e-4)
+        slopes = (local.rows.values(ahead) - local.rows.values(behind)) / 4e-4
+        np.testing.assert_allclose(local.chain.rows(vectors), slopes, atol=2e-4 * np.abs(slopes).max())
