@@ -182,7 +182,7 @@ def test_a_switch_that_the_plan_can_move_gets_a_notice_and_exact_figures():
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"constraints": [(v <= 1) == 1]}, "truth of a comparison"),
+        ({"final_constraints": [(v <= 1) == 1]}, "truth of a comparison"),
         ({"constraints": [(v <= 1) <= (x <= 1)]}, "truth of a comparison"),
         ({"constraints": [(v <= 1) <= 2]}, "faces the wrong way"),
         ({"input_rate_bounds": (-1, 1), "hold": [0.5]}, "cannot go with hold"),
