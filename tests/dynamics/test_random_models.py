@@ -45,6 +45,7 @@ class RandomModel:
     def reference(self, p):
         """Restarted at every break in time, and by SciPy's own events at the relay."""
         edges = np.unique(np.r_[0, TIMES, p[2] * np.arange(1, DURATION / p[2]), p[3] + WIDTH * np.array([-6, 0, 6])])
+        accuracy = 1e-13 if self._method == "DOP853" else 1e-9  # Radau does far better than it is asked to.
         y, side, found = self.start, 1.0, {}
         for begin, end in pairwise(edges):
             time, inside = begin, (begin + 1e-13, end - 1e-13)
@@ -57,7 +58,7 @@ class RandomModel:
                     return self.rates(t, x, p, side, self.drive(min(max(t, inside[0]), inside[1]), p))
 
                 relay.terminal, relay.direction = True, -side
-                run = solve_ivp(rates, (time, end), y, self._method, events=relay, rtol=1e-9, atol=1e-9)
+                run = solve_ivp(rates, (time, end), y, self._method, events=relay, rtol=accuracy, atol=accuracy)
                 time, y, side = run.t[-1], run.y[:, -1], -side if run.status == 1 else side
             found[end] = y
         return np.array([found[time] for time in TIMES])

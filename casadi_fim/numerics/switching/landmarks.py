@@ -104,7 +104,9 @@ def _sharp(t: ca.SX, parts: ca.SX) -> ca.SX:
             degrees[key] = 1
         elif operation in (ca.OP_MUL, ca.OP_SQ, ca.OP_IF_ELSE_ZERO):
             degrees[key] = first + last
-        elif operation in _LINEAR or operation in graph.JUMPS | graph.KINKS or (operation == ca.OP_DIV and not last):
+        elif operation in graph.JUMPS | graph.KINKS:
+            degrees[key] = 1 if highest == 1 else math.inf
+        elif operation in _LINEAR or (operation == ca.OP_DIV and not last):
             degrees[key] = highest
         else:
             degrees[key] = highest if operation in (ca.OP_SIN, ca.OP_COS) else math.inf
