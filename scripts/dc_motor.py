@@ -24,11 +24,28 @@ truth = [2.1, 3.2e-3, 0.052, 4.5e-5, 2.4e-5, 0.004]
 times = np.arange(1, 501) / 1000
 start = cf.Experiment(initial_state=[0, 0], duration=0.5, input=1.0, sample_times=times)
 
-best = cf.design(model, guess, start, scale="relative", input_bounds=(-12, 12), constraints=[ca.fabs(current) <= 4])
+# A limit holds only for the parameters that the design is given, and this guess may be a few times off. A weaker and
+# lighter motor spins faster, so it draws more current when reversed. A margin covers the motors in between.
+highest_current = 4
+best = cf.design(
+    model,
+    guess,
+    start,
+    scale="relative",
+    scenarios=[guess, np.multiply(guess, [1, 1, 0.5, 0.3, 0.3, 0.3])],
+    input_bounds=(-12, 12),
+    input_rate_bounds=(-2000, 2000),  # V/s: the amplifier takes 12 ms to reverse
+    constraints=[ca.fabs(current) <= 0.9 * highest_current],
+    tolerance=1e-3,
+)
 print(best, end="\n\n")
 
+motion = cf.simulate(model, truth, best.experiment)
+peak = np.abs(motion.state(np.linspace(0, 0.5, 5001))["current"]).max()
+print(f"The true motor draws up to {peak:.2f} A, of the {highest_current} A allowed.")
+
 noise = np.random.default_rng(0).multivariate_normal([0, 0], model.noise_covariance, len(times))
-run = cf.Recording(best.experiment, cf.simulate(model, truth, best.experiment).output(times) + noise)
+run = cf.Recording(best.experiment, motion.output(times) + noise)
 fit = cf.estimate(model, guess, run)
 print(fit)
 print("The truth:", truth)

@@ -20,7 +20,9 @@ truth, generator = [12.0, 0.35], np.random.default_rng(0)
 
 guess, fit, runs = [6.0, 1.0], None, []
 for number in (1, 2, 3):
-    best = cf.design(model, guess, start, scale="relative", input_bounds=(-0.5, 0.5), prior=fit, starts=4)
+    best = cf.design(
+        model, guess, start, scale="relative", input_bounds=(-0.5, 0.5), input_rate_bounds=(-5, 5), prior=fit
+    )
     measured = cf.simulate(model, truth, best.experiment).output(times) + generator.normal(0, 0.02, (len(times), 1))
     runs.append(cf.Recording(best.experiment, measured))
     fit = cf.estimate(model, guess, runs)
