@@ -221,3 +221,13 @@ def test_a_noise_that_vanishes_at_a_sample_is_named():
     with pytest.raises(cf.FimError, match="noise of x is zero or not finite at t = 0"):
         cf.validate(model, [1], recording(np.arange(3.0), [0, 1, 2], [0]))
     assert cf.estimate(model, [1], recording(np.arange(3.0), [np.nan, 1, 2], [0])).converged
+
+
+@pytest.mark.parametrize("guess", [0.5, 1.0, 1.5, 2.5])
+def test_of_two_outputs_that_disagree_the_likelier_is_believed(guess):
+    model = cf.Model(states=[x], parameters=[k], dynamics=[k], outputs=[x, x])
+    values = np.c_[TIMES + 0.01 * ERRORS, 1.1 * TIMES + 0.02 * ERRORS[::-1]] * 2
+    grid = np.linspace(1.9, 2.3, 40_001)
+    deviance = np.log(((values - grid[:, None, None] * TIMES[:, None]) ** 2).sum(axis=1)).sum(axis=1)
+    fit = cf.estimate(model, [guess], recording(TIMES, values, [0]), noise="per_output", method="single_shooting")
+    assert fit["k"] == pytest.approx(grid[deviance.argmin()], abs=1e-5)

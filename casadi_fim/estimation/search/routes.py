@@ -16,6 +16,7 @@ from casadi_fim.estimation.search.multiple_shooting import shoot_in_segments, wi
 from casadi_fim.estimation.search.newton import descend_by_line_search
 from casadi_fim.estimation.search.plausibility import is_convincing, is_on_plateau
 from casadi_fim.estimation.search.restarts import rescaled_starts, scattered_starts
+from casadi_fim.estimation.search.rival_outputs import rival_starts
 from casadi_fim.estimation.search.trust_region import descend
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
@@ -108,7 +109,14 @@ class Search:
             problem = self._single.problem
             values = np.array2string(problem.guess[: problem.shown], precision=6, separator=", ")
             raise IntegrationError(f"The fit cannot start from the guess {values}. {self._failure}")
-        return self._best
+        return self._among_rivals(self._best)
+
+    def _among_rivals(self, best: Descent) -> Descent:
+        for start in rival_starts(best.point) if self._log.remaining else ():
+            if (point := self._single.attempt(start, best.point.accuracy)) is not None:
+                rival = self._descend(point, "rival output")
+                best = rival if is_better(rival, best) else best
+        return best
 
     def _candidates(self, method: str) -> Iterator[Descent]:
         if method == "multiple_shooting":
