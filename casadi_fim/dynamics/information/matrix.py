@@ -1,5 +1,8 @@
 """One experiment's information matrix: a pass of its information system, then the sum or the integral."""
 
+import functools
+from collections.abc import Callable
+
 import casadi as ca
 import numpy as np
 
@@ -10,7 +13,7 @@ from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.dynamics.sampler import require_finite_outputs
 from casadi_fim.dynamics.setup import Setup
 from casadi_fim.errors import IntegrationError
-from casadi_fim.numerics.arrays import Array, Mask
+from casadi_fim.numerics.arrays import Array, Mask, nonzero_sizes
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
@@ -18,6 +21,9 @@ from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Pass
 
 _STEPWISE = {ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_FMIN, ca.OP_FMAX}
+# Rounding leaves the same last bit about every third time, so one try would not show it.
+_NUDGES = 1 + 1e-13 * np.arange(1, 17)
+_PROBED_TIMES = 64
 
 
 def matrix_of(setup: Setup, parameters: Array, weight: Curve) -> Array:
@@ -25,21 +31,25 @@ def matrix_of(setup: Setup, parameters: Array, weight: Curve) -> Array:
     system = information_system(setup.model, setup.sample_times is not None, [setup])
     evaluation = derived(setup.model, ("evaluation", id(system)), lambda: _Evaluation(system))
     with np.errstate(over="ignore", invalid="ignore"):
-        matrix = evaluation(setup, parameters, weight)
+        matrix, probe = evaluation(setup, parameters, weight)
     if not np.isfinite(matrix).all():
         raise IntegrationError("The information overflows. Check the parameter values, or shorten the experiment.")
     if (faint := faint_parameters(matrix, parameters)).any():
-        # A faint effect that is real stays the same under a change that only rounding feels.
-        again = evaluation(setup, parameters * (1 + 1e-11), weight)
-        noise = faint & ~np.isclose(np.diag(again), np.diag(matrix), rtol=1e-4, atol=0)
+        # A faint effect that is real stays the same under a change that only rounding feels: of the motion, or of where
+        # the outputs are evaluated.
+        again = evaluation(setup, parameters * (1 + 1e-11), weight)[0]
+        steady = np.isclose(np.diag(again), np.diag(matrix), rtol=1e-4, atol=0)
+        steady &= np.isclose([probe(nudge) for nudge in _NUDGES], probe(1.0), rtol=1e-4, atol=0).all(axis=0)
+        noise = faint & ~steady
         matrix[noise, :] = matrix[:, noise] = 0.0
     return (matrix + matrix.T) / 2
 
 
 def faint_parameters(matrix: Array, parameters: Array) -> Mask:
     """Those whose information is so small that it may be rounding noise."""
-    relative = np.sqrt(np.diag(matrix).clip(0)) * np.abs(parameters)
-    return (relative > 0) & (relative < FAINT * max(1.0, relative.max()))
+    effects = np.sqrt(np.diag(matrix).clip(0))
+    largest = (effects * np.abs(parameters)).max()
+    return (effects > 0) & (effects * nonzero_sizes(parameters) < FAINT * max(1.0, largest))
 
 
 class _Evaluation:
@@ -53,7 +63,8 @@ class _Evaluation:
         self._start_rows = None if system.start_rows is None else Batch(point, [system.start_rows.T])
         self._kernel = system.kernel if system.sampled else _following_outputs(system)
 
-    def __call__(self, setup: Setup, parameters: Array, weight: Curve) -> Array:
+    def __call__(self, setup: Setup, parameters: Array, weight: Curve) -> tuple[Array, Callable[[float], Array]]:
+        """The matrix; and its diagonal from a few moments, given a factor on the state, input and constants there."""
         system, c, times = self._system, setup.constants(parameters), setup.sample_times
         start, schedule, extra = system.start(setup, c), setup.schedule(), self._kernel.size - system.size
         integrator = Integrator(self._kernel, np.r_[system.sizes(start, c), np.ones(extra)])
@@ -67,13 +78,17 @@ class _Evaluation:
         def terms(times: Array, z: Array) -> Terms:
             return self._weighted_terms(times, z, setup.input.at(times), c, weight.at(times)[:, 0].clip(0))
 
+        def probe(times: Array, z: Array, factor: float) -> Array:
+            rows = self._terms(times, factor * z, factor * setup.input.at(times), factor * c)[0]
+            return np.nansum(rows.reshape(-1, len(parameters)) ** 2, axis=0)
+
         if times is not None:
             if system.jump is None:
                 z = integrator.run(Pass(*given, times, jumps=jumps)).samples
             else:
                 task = Pass(*given, jumps=jumps, event_times=times, event_data=np.empty((len(times), 0)))
                 z = integrator.run(task).before_events
-            return terms(times, z).total(np.ones(len(times)))
+            return terms(times, z).total(np.ones(len(times))), functools.partial(probe, _few(times), _few(z))
         outcome = integrator.run(Pass(*given, stored=self._kernel.size, jumps=jumps))
         curve, corners = outcome.curve, [schedule.edges, outcome.crossings, weight.corners]
         detail = [_thinned(each.breaks) for each in (curve, setup.input, weight)]
@@ -83,7 +98,8 @@ class _Evaluation:
             zero = np.zeros(1)
             rows = self._start_rows(zero, curve.at(zero)[:, : system.size], setup.input.at(zero), c)[0]
             matrix += Terms(rows.reshape(1, -1, len(parameters)), None).total(weight.at(zero)[0].clip(0))
-        return matrix
+        middles = _few(breaks[:-1] + breaks[1:]) / 2
+        return matrix, functools.partial(probe, middles, curve.at(middles)[:, : system.size])
 
     def _weighted_terms(self, times: Array, z: Array, u: Array, c: Array, weights: Array) -> Terms:
         system, count = self._system, self._system.extended.unknowns
@@ -102,6 +118,10 @@ class _Evaluation:
         rows *= np.sqrt(weights)[:, None]
         extra = None if system.remainder is None else (remainder * weights[:, None]).reshape(-1, count, count)
         return Terms(rows.reshape(len(times), -1, count), extra)
+
+
+def _few(rows: Array) -> Array:
+    return rows[:: 1 + len(rows) // _PROBED_TIMES]
 
 
 def _thinned(breaks: Array) -> Array:
