@@ -31,8 +31,8 @@ def export_c(model: Model, directory: FilePath, design: Solution | None = None, 
     if design is not None:
         if not isinstance(design, Solution):
             raise FimError(f"design must be the result of design or optimize, but is {type(design).__name__}.")
-        require_names(model, names_of(design.trajectory.model), "The design")
-        if len(getattr(design, "experiments", ())) > 1:
+        require_names(model, names_of(design.trajectories[0].model), "The design")
+        if len(design.experiments) > 1:
             raise FimError(
                 "A design of several experiments cannot be exported as C, which holds one plan. Export the model "
                 "alone, and write each experiment's input with write_csv."
