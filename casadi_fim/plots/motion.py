@@ -43,14 +43,16 @@ def trajectories(
     """The inputs, states or outputs with these `names` over time; for a solve, against its start and its limits.
 
     By default: the inputs, the states (or the outputs, of a model with none or more than ten), whatever is
-    constrained, and the outputs if they are sampled. Samples and doses are marked. Each experiment has its own colour.
+    constrained, and the outputs if they are sampled. Samples and doses are marked. Up to eight experiments have a
+    colour each.
     """
     listed = None if names is None else list(names) if np.iterable(names) and not isinstance(names, str) else [names]
     runs = _runs(result, listed or [])
     shown = _shown(runs[0].motion.model, runs, listed)
     figure, axes = time_panels(shown, ax)
     panels = dict(zip(shown, axes, strict=True))
-    results = [_draw_run(panels, run, colour) for run, colour in zip(runs, cycle(_COLOURS))]
+    colours = cycle(_COLOURS if len(runs) <= len(_COLOURS) else _COLOURS[:1])
+    results = [_draw_run(panels, run, next(colours)) for run in runs]
     for name, panel in panels.items():
         _frame(panel, np.concatenate([courses[name][1] for courses in results if name in courses]))
         limits = {
@@ -75,7 +77,7 @@ def _runs(result: Solution | Trajectory, asked: Sequence[object]) -> list[_Run]:
             experiment.sample_times,
             start,
             [_named(limit, motion, asked) for limit in result.constraints if limit.experiment == index],
-            f"experiment {index + 1}" if len(result.experiments) > 1 else "optimised",
+            f"experiment {index + 1}" if 1 < len(result.experiments) <= len(_COLOURS) else "optimised",
         )
         for index, (experiment, motion, start) in enumerate(parts)
     ]
