@@ -9,7 +9,7 @@ from casadi_fim.dynamics.fisher import Information, unscaled_matrix
 from casadi_fim.dynamics.identifiability import Identifiability
 from casadi_fim.experiment_design.interest import Prediction
 from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.labels import named
+from casadi_fim.numerics.labels import NamedArray, named
 from casadi_fim.numerics.tables import format_table
 
 
@@ -30,13 +30,13 @@ class Design(Solution):
     predictions: tuple[Prediction, ...]
 
     @property
-    def standard_errors(self) -> Array:
+    def standard_errors(self) -> NamedArray:
         """The predicted ones, with the prior counted, in the parameters' own units."""
         names = self.information.parameter_names
         return named(self._errors_after(self.information)[: len(names)], names)
 
     @property
-    def prediction_errors(self) -> Array:
+    def prediction_errors(self) -> NamedArray:
         """Likewise for the `predictions`, to first order."""
         errors = self._errors_after(self.information)[len(self.prior) :]
         return named(errors, tuple(prediction.name for prediction in self.predictions))

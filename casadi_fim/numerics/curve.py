@@ -1,8 +1,8 @@
 """Piecewise polynomials in time: the one form in which inputs, trajectories and gains are stored."""
 
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from casadi_fim.errors import FimError
 from casadi_fim.numerics.arrays import Array, finite_array
@@ -37,7 +37,7 @@ class Curve:
     def channels(self) -> int:
         return self.coefficients.shape[2]
 
-    def __call__(self, t: Any) -> Array:
+    def __call__(self, t: ArrayLike) -> Array:
         """Shape (channels,) for a number, (len(t), channels) for an array."""
         times = finite_array(t, "t")
         return self.at(times.ravel()).reshape(*times.shape, self.channels)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -93,6 +93,10 @@ class NamedArray(np.ndarray):
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
+
+
+# A result's field, which is given plain and gets its names when the result is made.
+NamedField: TypeAlias = NamedArray | Any
 
 
 def named(values: np.ndarray, labels: Labels | Sequence[str] | None) -> NamedArray:

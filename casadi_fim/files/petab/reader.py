@@ -13,8 +13,8 @@ from casadi_fim.files.petab.assembly import Assembly
 from casadi_fim.files.petab.parameters import Parameter, has_starting_prior
 from casadi_fim.files.petab.problem_file import read_problem_file
 from casadi_fim.files.table.problems import notify
-from casadi_fim.numerics.arrays import Array, read_only
-from casadi_fim.numerics.labels import named
+from casadi_fim.numerics.arrays import read_only
+from casadi_fim.numerics.labels import NamedArray, named
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +22,8 @@ class PetabProblem:
     """Parameters and bounds are on the linear scale, and the parameters are those that the problem estimates."""
 
     model: Model
-    parameters: Array  # Nominal.
-    bounds: tuple[Array, Array]
+    parameters: NamedArray  # Nominal.
+    bounds: tuple[NamedArray, NamedArray]
     recordings: tuple[Recording, ...]
     conditions: tuple[str, ...]  # Of each recording.
     prior: list[ca.SX] | None  # For `estimate`.

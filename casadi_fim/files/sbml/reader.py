@@ -24,8 +24,8 @@ from casadi_fim.files.sbml.system import (
     read_network,
     start_symbol_name,
 )
-from casadi_fim.numerics.arrays import Array, read_only
-from casadi_fim.numerics.labels import named
+from casadi_fim.numerics.arrays import read_only
+from casadi_fim.numerics.labels import NamedArray, named
 
 Names = str | Iterable[str]
 
@@ -35,7 +35,7 @@ class SbmlModel:
     """A model, the file's values for its parameters, and the file's start for an `Experiment`."""
 
     model: Model
-    parameters: Array
+    parameters: NamedArray
     initial_state: InitialState
 
 

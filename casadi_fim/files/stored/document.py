@@ -2,10 +2,16 @@
 
 import json
 import os
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
+from casadi_fim.control.solution import Solution
+from casadi_fim.dynamics.experiment import Experiment
 from casadi_fim.dynamics.model import Model
 from casadi_fim.errors import FimError
+from casadi_fim.estimation.fit import Fit
+from casadi_fim.estimation.recording import Recording
+from casadi_fim.estimation.trials import MonteCarlo
 from casadi_fim.files.atomic import write_atomically
 from casadi_fim.files.paths import FilePath, as_path
 from casadi_fim.files.stored.field import Field
@@ -20,8 +26,10 @@ VERSION = 2
 
 _HEAD_BYTES = 4096
 
+Savable: TypeAlias = Experiment | Recording | Solution | Fit | MonteCarlo
 
-def save(thing: object, path: FilePath) -> None:
+
+def save(thing: Savable | Sequence[Savable], path: FilePath) -> None:
     """Write an experiment, a recording, a result, or a list of those, as JSON.
 
     A result is that of `design`, `optimize`, `estimate`, `validate` or `monte_carlo`. The file is replaced in one step,

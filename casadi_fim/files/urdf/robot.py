@@ -19,7 +19,7 @@ from casadi_fim.files.urdf.limits import between, joint_limits
 from casadi_fim.files.urdf.newton_euler import accelerations, mass_matrix, torques
 from casadi_fim.numerics.aliases import Values
 from casadi_fim.numerics.arrays import Array, named_vector, positive_number, read_only
-from casadi_fim.numerics.labels import named
+from casadi_fim.numerics.labels import NamedArray, named
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -31,10 +31,10 @@ class Robot:
     """
 
     model: Model
-    parameters: Array
+    parameters: NamedArray
     input_bounds: tuple[Array, Array]
     constraints: list[ca.SX]
-    rest_state: Array
+    rest_state: NamedArray
     joint_names: tuple[str, ...]
     groups: dict[str, dict[str, float]]
 
