@@ -1,6 +1,5 @@
 """Piecewise polynomials in time: the one form in which inputs, trajectories and gains are stored."""
 
-
 import numpy as np
 from numpy.typing import ArrayLike
 
