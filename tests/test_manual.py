@@ -64,15 +64,22 @@ def test_the_code_on_a_page_runs_and_prints_what_is_shown(page, tmp_path, monkey
 
 
 def test_the_manuals_code_passes_mypy(tmp_path):
-    """Each page becomes a module with the same line numbers. The cache is that of `make lint`."""
+    """Each page becomes a module with the same line numbers. It is checked as a user's is, with CasADi's stubs."""
     for page in PAGES:
         lines, is_python = [], False
         for line in text_of(page).splitlines():
             lines.append(line if is_python and line != "```" else "")
             is_python = line == "```python" if line.startswith("```") else is_python
         (tmp_path / f"page_{page.stem.replace('-', '_')}.py").write_text("\n".join(lines), encoding="utf-8")
-    options = ["--follow-imports=silent", "--disable-error-code=no-untyped-def", "--disable-error-code=import-untyped"]
-    run = subprocess.run([sys.executable, "-m", "mypy", *options, tmp_path], cwd=ROOT, capture_output=True, text=True)
+    options = [
+        "--config-file=",
+        "--cache-dir=.mypy_cache/manual",
+        "--follow-imports=silent",
+        "--ignore-missing-imports",
+    ]
+    environment = {**os.environ, "MYPYPATH": "hardware"}
+    command = [sys.executable, "-m", "mypy", *options, tmp_path]
+    run = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr
 
 

@@ -32,8 +32,8 @@ def measurements(log: Timeline, columns: Measured) -> Measurements:
         raise FimError(table.at(row, f"{cause}. Pass detection_limit=, or write it, as in <0.05."))
     values = np.where(is_under, limit, values)
     kept = _kept_rows(log, values)
-    for column, is_empty in zip(outputs, np.isnan(values[kept]).all(axis=0), strict=True):
-        if is_empty and column is not None:
+    for column, own in zip(outputs, values[kept].T, strict=True):
+        if column is not None and np.isnan(own).all():
             notify(f"{table.source}: column {column!r} has no values.")
     deviation = _stacked(table, deviations)
     if (wrong := np.argwhere((deviation <= 0) & ~np.isnan(values) & kept[:, None])).size:

@@ -77,7 +77,7 @@ def _without_objects(value: Any) -> Any:
         return _MATLAB_OBJECT
     if not isinstance(value, dict):
         return value
-    members = {}
+    members: dict[str, object] = {}
     for name, member in value.items():
         if isinstance(member, MatlabOpaque) and name == "None":  # SciPy before 1.17 keeps the name inside.
             name = member[0][0].decode(errors="replace")
