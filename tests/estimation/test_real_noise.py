@@ -58,6 +58,7 @@ def test_proportional_noise(samples):
     fits = [cf.estimate(model, [10, 1], recording(times, draw, [a]), **QUICK) for draw in draws]
     assert share_held(fits, [10, 1]) > 0.85
     assert sum("noise is uneven" in str(fit) for fit in fits) > 30
+    assert sum("correlated" in str(fit) or "look like" in str(fit) for fit in fits) < 4
 
 
 def test_under_white_noise_robust_errors_are_about_the_plain_ones():

@@ -49,7 +49,13 @@ class Whitened:
         return any(len(noise.polynomial) > 1 for noise in self.noises)
 
 
-def whiten(residuals: Sequence[Array], gains: Sequence[Array], bases: Sequence[Array], root: Array) -> Whitened:
+def whiten(
+    residuals: Sequence[Array],
+    gains: Sequence[Array],
+    bases: Sequence[Array],
+    root: Array,
+    highest_order: int = _HIGHEST_ORDER,
+) -> Whitened:
     """Each argument has an entry for each recording: residuals as (samples, outputs) with NaN in the gaps; gains as
     (samples, outputs, errors); and likewise its rows of an orthonormal basis of the changes that the fit can make.
     `root` turns the errors into those of the parameters.
@@ -57,7 +63,11 @@ def whiten(residuals: Sequence[Array], gains: Sequence[Array], bases: Sequence[A
     outputs, count = gains[0].shape[1:]
     seen = [np.isfinite(table) for table in residuals]
     noises = [
-        _fit_noise(series_of(residuals, j), [basis[mask[:, j], j] for basis, mask in zip(bases, seen, strict=True)])
+        _fit_noise(
+            series_of(residuals, j),
+            [basis[mask[:, j], j] for basis, mask in zip(bases, seen, strict=True)],
+            highest_order,
+        )
         for j in range(outputs)
     ]
     has_memory = any(len(noise.polynomial) > 1 for noise in noises)
@@ -106,11 +116,11 @@ def _lagged_products(series: Sequence[Array]) -> Array:
     return total
 
 
-def _fit_noise(series: Sequence[Array], bases: Sequence[Array]) -> Autoregression:
+def _fit_noise(series: Sequence[Array], bases: Sequence[Array], highest_order: int) -> Autoregression:
     count, longest = sum(map(len, series)), max(map(len, series))
     squares = sum(float(values @ values) for values in series)
     freedom = max(count - sum(float((basis**2).sum()) for basis in bases), 0.5)
-    highest = min(_HIGHEST_ORDER, int(freedom // _SAMPLES_PER_COEFFICIENT), longest - 1) if squares else 0
+    highest = min(highest_order, int(freedom // _SAMPLES_PER_COEFFICIENT), longest - 1) if squares else 0
     white = Autoregression(np.ones(1), squares / freedom, freedom)
     if highest < 1:
         return white

@@ -11,8 +11,10 @@ import numpy as np
 from casadi_fim.estimation.error_bars.autoregression import Whitened, whiten
 from casadi_fim.estimation.error_bars.patterns import disagreement, slowness, unevenness
 from casadi_fim.estimation.error_bars.proportional import proportional_noise
+from casadi_fim.estimation.error_bars.rows import Rows, envelope
 from casadi_fim.estimation.error_bars.slow_noise import slow_noise
 from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
+from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.search.descent import is_exact
 from casadi_fim.estimation.search.plausibility import SIGNIFICANT, chi_square_deviations, correlation
 from casadi_fim.numerics.arrays import Array, Indices, nonzero_sizes
@@ -40,30 +42,6 @@ class Robust:
     recordings_disagree: bool = False
 
 
-class _Rows:
-    """The fit's rows as tables with (samples, channels) in front: a channel for each output, and for each one's size.
-
-    A value under a detection limit has no residual. Like a prior, it keeps the share that the likelihood gives it.
-    """
-
-    def __init__(self, uncertainty: Uncertainty) -> None:
-        point, problem = uncertainty.point, uncertainty.point.shooting.problem
-        self.outputs = len(point.scales)
-        masks = point.split(np.tile(problem.seen & ~problem.censored, point.channels // self.outputs))
-        columns = point.by_recording([block[:, -1] for block in point.blocks])
-        # For each recording:
-        self.residuals = [np.where(m, part.reshape(m.shape), np.nan) for m, part in zip(masks, columns, strict=True)]
-        self.slopes = [_table(part, mask) for part, mask in zip(uncertainty.slopes(), masks, strict=True)]
-        # A record in many segments is long enough for its initial state's leverage not to matter.
-        self.states = [
-            _table(basis if len(basis) == mask.size else np.empty((mask.size, 0)), mask)
-            for basis, mask in zip(uncertainty.state_bases, masks, strict=True)
-        ]
-        self.bases = [np.dstack(pair) for pair in zip(self.slopes, self.states, strict=True)]
-        self.starts = np.cumsum([0, *map(len, masks[:-1])])
-        self.joined = np.concatenate(self.slopes)
-
-
 def robust_errors(uncertainty: Uncertainty) -> Robust:
     point, count = uncertainty.point, uncertainty.root.shape[1]
     problem = point.shooting.problem
@@ -73,11 +51,12 @@ def robust_errors(uncertainty: Uncertainty) -> Robust:
     memory = 0.0 if is_exact(point) else correlation(point.weighted_residuals())
     if is_exact(point) or not root.any():
         return Robust(uncertainty.variance * np.eye(count), uncertainty.freedom, memory > SIGNIFICANT)
-    rows = _Rows(uncertainty)
+    rows = Rows(uncertainty)
     whitened = whiten(rows.residuals, rows.slopes, rows.bases, root)
+    slow = _slowness(whitened.innovations, whitened.gains, rows.starts)
+    if (whitened.has_memory or max(memory, slow) > _SIGN) and _is_only_uneven(point, rows):
+        whitened, memory, slow = whiten(rows.residuals, rows.slopes, rows.bases, root, highest_order=0), 0.0, 0.0
     robust = replace(_for_uneven_noise(uncertainty, rows, whitened, root), correlated=memory > SIGNIFICANT)
-    scores = np.einsum("sj,sjp->sp", np.nan_to_num(whitened.innovations), whitened.gains)
-    slow = max(slowness(scores), disagreement(scores, rows.starts) if len(rows.starts) > 2 else 0.0)
     # Where the disturbances were estimated, those that came out as zero are seldom ruled out.
     if not problem.disturbances and slow < _SIGN and (memory < _SIGN or _is_enough(whitened)):
         return robust
@@ -85,9 +64,22 @@ def robust_errors(uncertainty: Uncertainty) -> Robust:
     return robust if max(slow, memory) > SIGNIFICANT else replace(robust, causes=())
 
 
-def _for_uneven_noise(uncertainty: Uncertainty, rows: _Rows, whitened: Whitened, root: Array) -> Robust:
+def _slowness(innovations: Array, gains: Array, starts: Indices) -> float:
+    scores = np.einsum("sj,sjp->sp", np.nan_to_num(innovations), gains)
+    return max(slowness(scores), disagreement(scores, starts) if len(starts) > 2 else 0.0)
+
+
+def _is_only_uneven(point: Point, rows: Rows) -> bool:
+    """Whether what looks like correlation goes once the residuals are weighted by their local size."""
+    if unevenness(np.concatenate(rows.residuals), point.outputs) < _HINT:
+        return False
+    even, basis = rows.evened()
+    return bool(basis.size) and max(correlation(point.split(even)), _slowness(even, basis, rows.starts)) < _SIGN
+
+
+def _for_uneven_noise(uncertainty: Uncertainty, rows: Rows, whitened: Whitened, root: Array) -> Robust:
     point = uncertainty.point
-    levels = np.concatenate([forecast.outputs for forecast in point.forecasts])
+    levels = point.outputs
     leverages = np.concatenate([(basis**2).sum(axis=2) for basis in rows.bases])
     uneven = unevenness(whitened.innovations, levels)
     robust = _sandwich(whitened, leverages, root, uneven, uncertainty.freedom)
@@ -103,12 +95,12 @@ def _for_uneven_noise(uncertainty: Uncertainty, rows: _Rows, whitened: Whitened,
     return replace(robust, inner=robust.inner + _rest(rows.joined, uncertainty.variance))
 
 
-def _for_slow_noise(robust: Robust, uncertainty: Uncertainty, rows: _Rows, whitened: Whitened, root: Array) -> Robust:
+def _for_slow_noise(robust: Robust, uncertainty: Uncertainty, rows: Rows, whitened: Whitened, root: Array) -> Robust:
     point, outputs = uncertainty.point, slice(rows.outputs)
     values, slopes = np.nan_to_num(np.concatenate(rows.residuals)[:, outputs]), rows.joined[:, outputs]
-    envelope = _envelope(whitened.innovations[:, outputs]) if robust.uneven else None
+    sizes = envelope(whitened.innovations[:, outputs]) if robust.uneven else None
     rest, quick = _rest(slopes, uncertainty.variance), robust
-    if found := slow_noise(point, values, slopes, [basis[:, outputs] for basis in rows.states], root, envelope):
+    if found := slow_noise(point, values, slopes, [basis[:, outputs] for basis in rows.states], root, sizes):
         inner = _widest(found.covariances[0] + rest, _widest(found.covariances[1] + rest, robust.inner))
         freedom = max(min(found.freedom, uncertainty.freedom), _LEAST_FREEDOM)
         robust = replace(robust, inner=inner, freedom=freedom, causes=found.causes)
@@ -138,10 +130,6 @@ def _is_enough(whitened: Whitened) -> bool:
     return bool(polynomials) and whitened.freedom > (_SHORT_RECORD if is_simple else _LONG_RECORD)
 
 
-def _table(rows: Array, counted: Array) -> Array:
-    return rows.reshape(*counted.shape, rows.shape[1]) * counted[:, :, None]
-
-
 def _rest(slopes: Array, variance: float) -> Array:
     """The covariance that is due to rows other than these."""
     rows = slopes.reshape(-1, slopes.shape[2])
@@ -164,17 +152,6 @@ def _sandwich(whitened: Whitened, leverages: Array, root: Array, uneven: float, 
     parts = (scores @ root.T) ** 2
     doubt = ((parts / nonzero_sizes(parts.sum(axis=0))) ** 2).sum(axis=0).max() / 3
     return replace(robust, inner=sandwich, freedom=max(min(1 / max(doubt, 1e-300), robust.freedom), _LEAST_FREEDOM))
-
-
-def _envelope(innovations: Array) -> Array:
-    """Each output's root mean square over the nearest tenth of the samples."""
-    from scipy.ndimage import uniform_filter1d
-
-    squares, counts = (
-        uniform_filter1d(table, max(len(innovations) // 10, 5), axis=0).clip(0)
-        for table in (np.nan_to_num(innovations) ** 2, np.isfinite(innovations) * 1.0)
-    )
-    return np.sqrt(squares / np.maximum(counts, 1e-6))
 
 
 def _scatter(residuals: Array, slopes: Array, starts: Indices) -> tuple[Array, float]:

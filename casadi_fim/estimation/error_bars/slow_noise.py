@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from casadi_fim.estimation.error_bars.rows import without
 from casadi_fim.estimation.error_bars.sources import Source, sources_of
 from casadi_fim.estimation.error_bars.uncertainty import basis_of
 from casadi_fim.estimation.error_bars.variance_components import Mixture
@@ -40,8 +41,8 @@ def slow_noise(
     initial state can change. `root` turns the errors into the parameters'.
     """
     samples, outputs, count = slopes.shape
-    fitted = basis_of(_without(slopes.copy(), state_bases).reshape(-1, count))
-    local = _without(_stretches(slopes), state_bases).reshape(samples * outputs, -1)
+    fitted = basis_of(without(slopes.copy(), state_bases).reshape(-1, count))
+    local = without(_stretches(slopes), state_bases).reshape(samples * outputs, -1)
     local -= fitted @ (fitted.T @ local)
     values, vectors = np.linalg.eigh(local.T @ local)
     others = local @ (vectors[:, values > 1e-6] / np.sqrt(values[values > 1e-6]))
@@ -80,15 +81,6 @@ def _stretches(slopes: Array) -> Array:
     probes = np.zeros((samples, outputs, len(parts)))
     for index, (rows, output, shape) in enumerate(parts):
         probes[rows, output, index] = shape
-    return probes
-
-
-def _without(probes: Array, bases: list[Array]) -> Array:
-    """Takes out, in place, what lies along each recording's own basis."""
-    for part, basis in zip(np.split(probes, np.cumsum([len(b) for b in bases[:-1]], dtype=int)), bases, strict=True):
-        if basis.shape[2]:
-            unit = basis_of(basis.reshape(-1, basis.shape[2]))
-            part -= (unit @ (unit.T @ part.reshape(len(unit), -1))).reshape(part.shape)
     return probes
 
 

@@ -50,13 +50,15 @@ def _disturbances(point: Point, probes: Array, steps: Array, first: Mask, length
 
     problem, responses = point.shooting.problem, [forecast.response() for forecast in point.forecasts]
     model, count = problem.model, len(problem.model.state_names)
-    rates, drives, shown = (np.concatenate([response[k] for response in responses]) for k in range(3))  # type: ignore[misc]
+    rates, drives, shown = (np.concatenate([response[k] for response in responses]) for k in range(3))
     updates = [response.kept for response in responses if response.kept is not None]
     kept = np.roll(np.concatenate(updates), 1, axis=0).transpose(0, 2, 1) if updates else None
     rates = np.where(first[:, None, None], rates, (rates + np.roll(rates, 1, axis=0)) / 2)
     # An input that stays zero was not measured.
     inputs = np.flatnonzero(np.any([setup.input.peaks() for setup in problem.setups], axis=0))
-    parameters = np.flatnonzero(problem.free[problem.places[0]] & drives.any(axis=(0, 1))[len(model.input_names) :])
+    parameters = np.flatnonzero(
+        problem.free[problem.places[0]] & drives[:, :, len(model.input_names) :].any(axis=(0, 1))
+    )
     drives = drives[:, :, np.r_[inputs, len(model.input_names) + parameters]].transpose(0, 2, 1)
     places = [("state", name) for name in model.state_names] + [("input", model.input_names[k]) for k in inputs]
     slow, wander = (_Drift(steps, first, time * length) for time in (_DISTURBANCE_TIME, _PARAMETER_TIME))

@@ -116,6 +116,11 @@ class Point:
         """Likewise, each 1 / s."""
         return self._unscaled_weights / self.scales
 
+    @property
+    def outputs(self) -> Array:
+        """Likewise, what was forecast."""
+        return np.concatenate([forecast.outputs for forecast in self.forecasts])
+
     @functools.cached_property
     def magnitude(self) -> float:
         """The norm of the weighted measurements. A logarithm's error does not shrink with it."""
