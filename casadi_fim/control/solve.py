@@ -14,7 +14,7 @@ from casadi_fim.control.descent.conclusion import SAME_COST, Candidate, descend,
 from casadi_fim.control.descent.exchange import exchanged
 from casadi_fim.control.descent.first_motion import first_motion
 from casadi_fim.control.descent.history import History, Step, Stop
-from casadi_fim.control.descent.loop import first_pass_tolerance
+from casadi_fim.control.descent.position import Position, first_pass_tolerance
 from casadi_fim.control.descent.starts import followed, inside, random_plan, redrawn, shaken
 from casadi_fim.control.direction.newton import Newton
 from casadi_fim.control.direction.printed import Printed, checked_weights
@@ -169,9 +169,8 @@ class _Search:
         return shaken(iterate, sizes, self._project, self._generator, self._settings.rule().most_growth, amplitude)
 
     def _descend(self, start: Iterate, sizes: list[Array], is_lenient: bool = False) -> Candidate:
-        return descend(
-            start, sizes, self._settings.rule(), self._project, self._history, self._settings.tolerance, is_lenient
-        )
+        position = Position(start, sizes, self._settings.rule(), self._project, is_lenient)
+        return descend(position, self._history, self._settings.tolerance)
 
     def _better(self, best: Candidate, start: Iterate | None, is_lenient: bool = False) -> Candidate:
         with contextlib.suppress(IntegrationError):

@@ -8,6 +8,7 @@ import numpy as np
 from casadi_fim.control.descent.history import CutShortError, History, Step, Stop
 from casadi_fim.control.descent.line_search import LineSearch
 from casadi_fim.control.descent.loop import Descent
+from casadi_fim.control.descent.position import Position
 from casadi_fim.control.descent.refinement import on_meshes, with_fitting_grids
 from casadi_fim.control.direction.compass import Compass
 from casadi_fim.control.direction.local import Lineariser
@@ -63,33 +64,25 @@ def judged(iterate: Iterate, input_sizes: list[Array], unit: float, least_sizes:
     return Candidate(iterate, Standing(iterate, Groups(iterate.problem), least_sizes, thorough=True), input_sizes, unit)
 
 
-def descend(
-    start: Iterate,
-    sizes: list[Array],
-    rule: Rule,
-    project: Projector,
-    history: History,
-    tolerance: float | None,
-    is_lenient: bool,
-) -> Candidate:
+def descend(position: Position, history: History, tolerance: float | None) -> Candidate:
     """Whatever ends the descent, this is its best iterate within the limits, if it had one. Raises IntegrationError."""
-    descent = Descent(start, sizes, rule, project, history, tolerance, is_lenient)
+    descent, project = Descent(position, history, tolerance), position.project
     try:
         stop = descent.run()
     except CutShortError as reason:
         stop = Stop(False, str(reason), is_final=False)
     except IntegrationError as error:
         stop = Stop(False, f"Stopped early. {error}")
-    last = descent.compass
-    found = _concluded(descent, last)
-    if found is None or not (found.standing.is_met or stop.is_stuck):
-        # A descent meets the limits at the end only as it converges.
-        if (moved := restored(descent.iterate, last.scales.input_sizes, project)) is not None:
-            found = _concluded(descent, moved) or found
-    if (best := descent.best) is not None and best.local.iterate.motions is not descent.iterate.motions:
+    last = position.compass
+    found = _concluded(position, last)
+    # A descent meets the limits at the end only as it converges.
+    is_short = found is None or not (found.standing.is_met or stop.is_stuck)
+    if is_short and (moved := restored(position.iterate, last.scales.input_sizes, project)) is not None:
+        found = _concluded(position, moved) or found
+    if (best := descent.best) is not None and best.local.iterate.motions is not position.iterate.motions:
         margin = SAME_COST * last.unit * stop.converged
         if found is None or not found.standing.is_met or best.local.iterate.cost.exact < found.cost - margin:
-            earlier = _concluded(descent, best)
+            earlier = _concluded(position, best)
             if earlier is not None and (found is None or earlier.rank < found.rank):
                 found = earlier
                 stop = _EARLIER if stop.converged or stop.is_stuck else stop
@@ -97,13 +90,13 @@ def descend(
         raise IntegrationError(f"The result cannot be integrated at a tight tolerance. {stop.message}")
     if stop.converged:
         found = _on_bounds(found, project, last.least_sizes)
-    return replace(found, stop=stop, history=tuple(history.steps), is_at_saddle=descent.is_at_saddle)
+    return replace(found, stop=stop, history=tuple(history.steps), is_at_saddle=descent.judge.is_at_saddle)
 
 
-def _concluded(descent: Descent, compass: Compass) -> Candidate | None:
+def _concluded(position: Position, compass: Compass) -> Candidate | None:
     with contextlib.suppress(IntegrationError):
-        tight = descent.integrated_again(compass, TIGHT_TOLERANCE)
-        return judged(tight, compass.scales.input_sizes, descent.compass.unit, compass.least_sizes)
+        tight = position.integrated_again(compass)
+        return judged(tight, compass.scales.input_sizes, position.compass.unit, compass.least_sizes)
     return None
 
 
@@ -116,7 +109,7 @@ def restored(iterate: Iterate, sizes: list[Array], project: Projector) -> Compas
         for _ in range(_MOST_RESTORING_STEPS):
             compass.gap *= 1e-3
             heading = compass.heading(1e-9 * compass.unit)
-            if (step := search(compass, heading, 1e-2 * heading.gain)) is None:
+            if (step := search(compass, heading)) is None:
                 break
             compass.stepped(heading, step.size, step.ratio)
             compass.move_to(step.local, step.standing)

@@ -39,8 +39,8 @@ class LineSearch:
         self.leaks: list[Iterate] = []
         self._funnel = _FIRST_FUNNEL * counts_cost
 
-    def __call__(self, compass: Compass, heading: Heading, least_gain: float) -> Accepted | None:
-        """None if no step gains enough before the prediction falls to `least_gain`. A failed pass is a step too long.
+    def __call__(self, compass: Compass, heading: Heading) -> Accepted | None:
+        """None if no step gains enough before the prediction falls to the passes' error. A failed pass is a step too long.
 
         Where the limits' curvature is what spoils a step, the search bends: step = size * direction + size^2 * bend.
         """
@@ -78,7 +78,7 @@ class LineSearch:
                     if (
                         (_SUFFICIENT * predicted < error or ratio == -np.inf)
                         and error < last_error / 2
-                        and merit.rise(change + errors @ direction.multipliers, values - errors) < 0
+                        and merit.rise(change + float(errors @ direction.multipliers), values - errors) < 0
                     ):
                         corrections, last_error = corrections - 1, error
                         found = compass.correction(
@@ -90,7 +90,7 @@ class LineSearch:
             # The least of the parabola through the rise, whose slope at the start is about twice the gain.
             shrinkage = np.clip(1 / (2 - ratio * (2 - size)), 0.25, 0.5) if -np.inf < ratio < 0 else 0.4
             size, last_error = min(size * shrinkage, longest), np.inf
-            if size * gain < least_gain:
+            if size * gain < local.iterate.tolerance * compass.unit:
                 break
         return None
 

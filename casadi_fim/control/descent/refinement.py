@@ -1,23 +1,18 @@
-"""Keeping the meshes fine enough: cells that follow the motion, a grid that sums the Gram matrix, and pieces that pay."""
+"""Keeping the meshes fine enough: cells that follow the motion and its limits, and a grid that sums the Gram matrix."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from casadi_fim.control.direction.compass import Compass, Heading
-from casadi_fim.control.direction.local import Lineariser
-from casadi_fim.control.direction.rows import Groups
 from casadi_fim.control.direction.standing import ALLOWANCE, HELD_WITHIN, Standing
 from casadi_fim.control.direction.tangent import NODES
-from casadi_fim.control.problem.mesh import CHECKS, TO_CHECKS, Mesh, halved, joined, largest_shares
+from casadi_fim.control.problem.mesh import CHECKS, TO_CHECKS, Mesh, halved, joined
 from casadi_fim.control.problem.run import Plan
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.motion import Motion, grid_nodes, grid_shares
 from casadi_fim.numerics.arrays import Array, Mask
 
 _CELL_ERROR = 1e-3  # Of a state's range, between the nodes. The linearised dynamics then err by about a millionth.
-_COVERED = 0.9  # A refinement goes where this much of its gain is (Doerfler 1996).
 _MOST_HALVINGS = 20
 
 
@@ -36,8 +31,9 @@ def on_meshes(iterate: Iterate, meshes: list[Mesh]) -> Iterate:
     return iterate if all(a is b for a, b in zip(plans, iterate.plans, strict=True)) else iterate.redrawn(plans)
 
 
-def with_fitting_cells(iterate: Iterate, groups: Groups, standing: Standing, followed: list[int]) -> Iterate:
-    """Cells are halved until they follow the states, and until the rows of a limit that the motion meets are met too."""
+def with_fitting_cells(iterate: Iterate, standing: Standing, followed: list[int]) -> Iterate:
+    """Cells are halved until they follow those states, and until the rows of a limit that is met are met too."""
+    groups = standing.groups
     met = np.where(standing.is_held, standing.excess.clip(0) + 3 * ALLOWANCE * standing.sizes, np.inf)
     for _ in range(_MOST_HALVINGS):
         meshes = []
@@ -68,9 +64,9 @@ def _strays(motion: Motion, followed: list[int]) -> Mask:
     )
 
 
-def without_leaks(iterate: Iterate, leaks: list[Iterate], groups: Groups, standing: Standing, is_firm: Mask) -> Iterate:
+def without_leaks(iterate: Iterate, leaks: list[Iterate], standing: Standing, is_firm: Mask) -> Iterate:
     """With the cells halved in which these trials passed a firm limit."""
-    meshes = []
+    groups, meshes = standing.groups, []
     for index, plan in enumerate(iterate.plans):
         own, chosen = groups.of_run(index), np.zeros(len(plan.mesh.cells) - 1, bool)
         margins = np.where(is_firm[own], HELD_WITHIN / 4 * standing.sizes[own], np.inf)[: groups.paths]
@@ -97,8 +93,8 @@ def with_fitting_grids(iterate: Iterate, accuracy: float) -> Iterate:
         for index, motions in enumerate(iterate.motions):
             if not (motions[0].run.equations.uses_quadrature and iterate.criteria):
                 continue
-            pairs = zip(motions, iterate.criteria, strict=True)
-            errors = np.mean([_grid_errors(motion, value.gradient / value.smooth) for motion, value in pairs], axis=0)
+            valued = zip(motions, iterate.criteria, strict=True)
+            errors = np.mean([_grid_errors(motion, value.gradient / value.smooth) for motion, value in valued], axis=0)
             # The pieces' errors have either sign, so they add up in squares.
             if max(np.linalg.norm(errors), abs(errors.sum())) > accuracy / len(meshes):
                 grid = halved(
@@ -121,52 +117,3 @@ def _grid_errors(motion: Motion, gradient: Array) -> Array:
         for terms, edges in ((motion.terms, grid), (motion.terms_at(grid_nodes(finer)), finer))
     ]
     return sums[1] - sums[0]
-
-
-class Probe(NamedTuple):
-    """What halving every piece and cell is predicted to gain, and each run's cells' `shares` in that."""
-
-    gain: float
-    shares: list[Array]
-
-    def refined(self, iterate: Iterate, is_deep: bool) -> Iterate:
-        """If it `is_deep`, the few cells that hold half of the gain are halved twice."""
-        shares, ends = np.concatenate(self.shares), np.cumsum([len(own) for own in self.shares])[:-1]
-        once, twice = largest_shares(shares, _COVERED), largest_shares(shares, 0.6) & is_deep
-        meshes = []
-        for plan, chosen, again in zip(iterate.plans, np.split(once, ends), np.split(twice, ends), strict=True):
-            mesh = plan.mesh.refined(chosen)
-            meshes.append(
-                mesh.refined(again[plan.mesh.cells.searchsorted(mesh.cells[:-1], "right") - 1]) if again.any() else mesh
-            )
-        return on_meshes(iterate, meshes)
-
-
-def probe(compass: Compass, heading: Heading, linearise: Lineariser) -> Probe:
-    """From the direction on those finer meshes, beside `heading` on these. Raises IntegrationError."""
-    iterate = compass.local.iterate
-    if iterate.problem.order == 1 and not iterate.problem.path_limits:
-        return Probe(0.0, [])
-    meshes = [plan.mesh.refined(np.ones(len(plan.mesh.cells) - 1, bool)) for plan in iterate.plans]
-    finer = compass.on_mesh(linearise(on_meshes(iterate, meshes)))
-    direction, merit, _ = finer.solve()
-    local, vectors = finer.local, direction.vectors
-    quadratic = np.abs(np.einsum("ki,kij,kj->k", vectors, finer.rule.form().curvatures, vectors)) / 2
-    ratios = np.maximum(-merit.values * direction.multipliers / finer.mu, 1.0) ** ~local.rows.is_equality
-    pressed = finer.mu * (ratios - 1 - np.log(ratios))
-    is_path = local.rows.groups.is_path[local.rows.group]
-    pressed += is_path * np.abs(merit.values.clip(0) - direction.values.clip(0)) * direction.multipliers
-    of_cells, of_pieces = (
-        np.bincount(local.chain.row_stages, pressed * mask, len(vectors)) for mask in (is_path, local.rows.group == 0)
-    )
-    shares = []
-    for index, (plan, mesh) in enumerate(zip(iterate.plans, meshes, strict=True)):
-        own = (quadratic + of_pieces)[local.cells(index)][:-1]
-        if not mesh.basis.stepwise:
-            own[0] += (quadratic + of_pieces)[local.firsts[index]]
-            # A coefficient is opened on the first of the four pieces that it acts on.
-            by_piece = np.convolve(np.bincount(mesh.pieces[:-1], own), [0.25, 0.3, 0.3, 0.15])[: mesh.basis.pieces]
-            own = (by_piece / np.diff(mesh.basis.breaks))[mesh.pieces[:-1]] * mesh.widths[:-1]
-        own = own * (not mesh.basis.stepwise) + of_cells[local.cells(index)][:-1]
-        shares.append(np.bincount(plan.mesh.cells.searchsorted(mesh.cells[:-1], "right") - 1, own))
-    return Probe(merit.plain_gain(direction) - heading.merit.plain_gain(heading.direction), shares)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from casadi_fim.control.descent.loop import first_pass_tolerance
+from casadi_fim.control.descent.position import first_pass_tolerance
 from casadi_fim.control.descent.refinement import on_meshes
 from casadi_fim.control.direction.feedback import projected, regulator_factors
 from casadi_fim.control.direction.local import Lineariser

@@ -112,6 +112,17 @@ class Compass:
             self.rule.convexify()
         raise IntegrationError("No descent direction could be found: the cost's derivatives overflow.")
 
+    def bolder(self, heading: Heading, tolerance: float) -> Heading:
+        """The heading with the damping lowered, so far that it hides no gain of more than `tolerance`."""
+        if self.rule.knows and self.rule.damping * self.scales.span < tolerance * self.unit:
+            return heading
+        self.rule.damping = self.rule.bolder()
+        return self.solve()
+
+    def measure(self, heading: Heading) -> float:
+        """Of optimality. Where limits are broken, their price counts as a part of the cost."""
+        return (max(heading.gain, 0.0) + self.gap) / (self.unit + heading.merit.penalty)
+
     def correction(self, heading: Heading, errors: Array) -> Array | None:
         """To the stage vectors, if the rows turn out that much above their linearisation (Fletcher 1982)."""
         assert self._interior is not None

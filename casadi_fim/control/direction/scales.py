@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from casadi_fim.control.direction.local import Local
+from casadi_fim.control.direction.survey import Survey, positive
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.problem.run import Plan, Run
 from casadi_fim.control.projection.motion import Motion
@@ -23,7 +24,7 @@ def first_input_sizes(problem: Problem, motion: Motion) -> Array:
         return peaks
     is_boxed = np.isfinite(ranges)
     sizes = np.where(is_boxed, ranges, np.where(peaks > 0, peaks, peaks.max() or 1.0))
-    if len(sizes) > 1 and (curvatures := _positive(motion.values.curvatures[:, -len(sizes) :]).mean(axis=0)).all():
+    if len(sizes) > 1 and (curvatures := positive(motion.values.curvatures[:, -len(sizes) :]).mean(axis=0)).all():
         known = is_boxed if is_boxed.any() else peaks >= 0
         sizes = np.minimum((sizes * np.sqrt(curvatures))[known].max() / np.sqrt(curvatures), ranges)
     return sizes * np.clip((peaks / sizes).max(), 1e-3, 1.0) if peaks.any() else sizes
@@ -54,7 +55,7 @@ def within_linear_range(motion: Motion, sizes: Array) -> Array:
     """An input that enters the dynamics through a sine or an exponential has a size of its own, whatever its value."""
     if (bends := motion.run.equations.bends) is None:
         return sizes
-    first, second = (_positive(np.abs(part)).max(axis=0).reshape(len(sizes), -1) for part in bends(*motion.nodes))
+    first, second = (positive(np.abs(part)).max(axis=0).reshape(len(sizes), -1) for part in bends(*motion.nodes))
     ranges = np.where(second > 0, first / nonzero_sizes(second), 0.0).max(axis=1, initial=0.0)
     return np.where(ranges > 0, ranges.clip(0.03 * sizes, sizes), sizes)
 
@@ -67,19 +68,18 @@ class Scales:
     """
 
     def __init__(self, local: Local, input_sizes: list[Array], last: "Scales | None" = None) -> None:
-        """The `last` iterate's look at the costs serves again, unless they have changed much since it was taken."""
+        """The `last` one's survey serves again, unless the iterate has changed much since it was taken."""
         iterate = local.iterate
-        self._figures: tuple[float, Array] | None = None
-        if (
-            last
-            and last._figures
-            and iterate.criteria
-            and abs(iterate.cost.smooth - last._figures[0]) < 0.2 * last.unit
-        ):
-            self._figures = last._figures
         self._local, self.input_sizes = local, input_sizes
         parts = zip(iterate.problem.runs, iterate.plans, input_sizes, strict=True)
         self.sizes = np.concatenate([unknown_sizes(*part) for part in parts])
+        is_fresh = last is not None and last._survey.fits(local, input_sizes, last.unit)
+        self._survey: Survey = last._survey if last and is_fresh else Survey(local, input_sizes, self.sizes)
+
+    @property
+    def reach(self) -> Array:
+        """How far a change of the unknowns' sizes moves each group of rows."""
+        return self._survey.reach
 
     @functools.cached_property
     def span(self) -> float:
@@ -91,17 +91,10 @@ class Scales:
 
     @functools.cached_property
     def _span_and_unit(self) -> tuple[float, float]:
-        local, iterate, input_sizes = self._local, self._local.iterate, self.input_sizes
+        local, iterate = self._local, self._local.iterate
         slopes = np.abs(local.terms.ravel()[local.chain.unknowns])
         criterion = iterate.criterion.smooth if iterate.criteria and not iterate.problem.target else 0.0
-        if self._figures is None:
-            figures = [
-                _cost_figures(m, own)
-                for motions, own in zip(iterate.motions, input_sizes, strict=True)
-                for m in motions
-            ]
-            self._figures = (iterate.cost.smooth, np.sum(figures, axis=0) / len(iterate.problem.scenarios))
-        variation, own, span = self._figures[1]
+        variation, own, span = self._survey.cost_figures
         numbers = np.concatenate([np.arange(len(plan.unknowns)) < len(plan.numbers) for plan in iterate.plans])
         weighed = slopes * np.abs(local.position[: len(slopes)])
         variation += criterion + weighed[numbers].sum()
@@ -117,41 +110,10 @@ class Scales:
             parts += [np.ones(len(plan.numbers)), masses, np.full(len(plan.times), 1 / max(len(plan.times), 1))]
         return np.concatenate(parts) / self.sizes**2
 
-    @functools.cached_property
-    def _probes(self) -> Array:
-        """The stage vectors for a few changes of the unknowns' sizes, from steady to quick."""
-        local, count = self._local, len(self.sizes)
-        changes = np.zeros((len(local.visible), 3))
-        phases = np.arange(count)[:, None] * np.array([0.0, 9.0 / count, 1.0])
-        phases[:, 2] **= 2
-        changes[:count] = np.cos(phases) * self.sizes[:, None]
-        return np.moveaxis(local.expanded(changes), 2, 0).copy()
-
-    @functools.cached_property
-    def reach(self) -> Array:
-        """How far such a change moves each group of rows."""
-        local = self._local
-        return local.rows.greatest(np.abs([local.chain.rows(probe) for probe in self._probes]).max(axis=0)).clip(0)
-
-    @functools.cached_property
-    def _state_sizes(self) -> list[list[Array]]:
-        """For each run and scenario: how far x ranges, or can be moved. Zero for a state that does neither."""
-        local, sizes = self._local, []
-        for index, motions in enumerate(local.iterate.motions):
-            reached = np.abs(self._probes[:, local.cells(index)]).max(axis=(0, 1))
-            own = (
-                reached[local.slots.states(scenario)][: local.iterate.problem.states]
-                for scenario in range(len(motions))
-            )
-            sizes.append(
-                [np.maximum(np.ptp(motion.nodes[1], axis=0), moved) for motion, moved in zip(motions, own, strict=True)]
-            )
-        return sizes
-
     def node_sizes(self, index: int, scenario: int) -> Array:
         """Of (x, q, v)."""
         varied = self._local.by_run(self.sizes)[index][: self._local.slots.varied]
-        states = self._state_sizes[index][scenario]
+        states = self._survey.state_sizes[index][scenario]
         return np.concatenate([np.where(states > 1e-100, states, 1.0), varied, self.input_sizes[index]])
 
     @functools.cached_property
@@ -161,30 +123,8 @@ class Scales:
         metric = np.zeros(local.terms.shape)
         for index, plan in enumerate(local.iterate.plans * (slots.tracked >= local.iterate.problem.states > 0)):
             shares = plan.mesh.widths[:, None] / (plan.mesh.cells[-1] * slots.scenarios)
-            for scenario, sizes in enumerate(self._state_sizes[index]):
+            for scenario, sizes in enumerate(self._survey.state_sizes[index]):
                 weights = (sizes > 1e-100) / np.maximum(sizes, 1e-100) ** 2 / len(sizes)
                 metric[local.cells(index), slots.states(scenario)][:, : len(sizes)] = shares * weights
         metric.ravel()[local.chain.unknowns] = self.metric
         return metric
-
-
-def _cost_figures(motion: Motion, input_sizes: Array) -> tuple[float, float, float]:
-    """How much the user's costs vary along a motion; what their curvature makes of its input, and of the sizes."""
-    equations = motion.run.equations
-    if not equations.has_price:
-        return 0.0, 0.0, 0.0
-    weights, values, (_, states, inputs, *_) = motion.plan.mesh.weights.ravel(), motion.values, motion.nodes
-    running = _positive(values.integrands[:, 0] - np.nanmin(values.integrands[:, 0]))
-    variation = weights @ running
-    if equations.has_final_cost:
-        variation += _positive(np.abs(motion.final_slope[: equations.states])) @ np.ptp(states, axis=0)
-    curvatures = _positive(np.abs(values.curvatures[:, values.curvatures.shape[1] - len(input_sizes) :])) / 2
-    return (
-        variation,
-        float(weights @ (curvatures * inputs**2).sum(axis=1)),
-        float(weights @ curvatures @ input_sizes**2),
-    )
-
-
-def _positive(values: Array) -> Array:
-    return np.where((values > 0) & (values < np.inf), values, 0.0)

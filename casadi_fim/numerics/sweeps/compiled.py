@@ -2,7 +2,9 @@
 
 import ctypes
 import functools
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -37,9 +39,8 @@ def library() -> ctypes.CDLL | None:
     return code
 
 
-def _at(array: Array | Indices | None) -> int | None:
-    """The address of a contiguous array, in a third of the time that `array.ctypes` takes."""
-    return None if array is None or not array.size else ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+# A contiguous array as a pointer, in a fraction of the time that `array.ctypes` takes.
+_at: Callable[[Any], Any] = (ctypes.c_char * 0).from_buffer
 
 
 class CompiledSweeps:
@@ -48,8 +49,14 @@ class CompiledSweeps:
         for dense in (transitions, slopes):
             rows, count = dense.size // dense.shape[-1] + 1, int(np.count_nonzero(dense))
             self._alive.append(space := np.empty(rows + 2 * count, np.int64))
-            packed.append(tuple((_at(space) or 0) + 8 * offset for offset in (0, rows, rows + count)))
-        self._chain = _Chain(len(opened), transitions.shape[1], len(stages), _at(opened), _at(stages), *packed)
+            packed.append(tuple(ctypes.addressof(_at(space)) + 8 * offset for offset in (0, rows, rows + count)))
+        self._chain = _Chain(
+            len(opened),
+            transitions.shape[1],
+            len(stages),
+            *(ctypes.addressof(_at(array)) for array in (opened, stages)),
+            *packed,
+        )
         self._address = ctypes.addressof(self._chain)
         code.pack(self._address, _at(transitions), _at(slopes))
 
@@ -57,10 +64,10 @@ class CompiledSweeps:
         return bool(self._code.factor(self._address, _at(curvatures), _at(weights), _at(factors)))
 
     def sweep_back(self, factors: Array | None, values: Array) -> None:
-        self._code.sweep_back(self._address, _at(factors), values.shape[2], _at(values))
+        self._code.sweep_back(self._address, None if factors is None else _at(factors), values.shape[2], _at(values))
 
     def sweep_on(self, factors: Array | None, values: Array) -> None:
-        self._code.sweep_on(self._address, _at(factors), values.shape[2], _at(values))
+        self._code.sweep_on(self._address, None if factors is None else _at(factors), values.shape[2], _at(values))
 
     def read_rows(self, vectors: Array, values: Array) -> None:
         self._code.read_rows(self._address, _at(vectors), _at(values))
