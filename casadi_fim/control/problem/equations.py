@@ -49,7 +49,7 @@ class Equations:
         self._t, self._z, self._x, self._k = t, z, z[:states, :], ca.vertcat(c, stretch)
         self._v, self._q = _entries(u, chosen), _entries(self._k, varied)
         self._w = ca.vertcat(_entries(u, [i for i in range(u.numel()) if i not in chosen]), reference, weight)
-        stretches = c.numel() in varied
+        self.varied, stretches = list(varied), c.numel() in varied
 
         def timed(expression: ca.SX, is_rate: bool = False) -> ca.SX:
             return ca.substitute(expression, t, stretch * t) * (stretch if is_rate else 1) if stretches else expression

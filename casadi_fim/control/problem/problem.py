@@ -220,14 +220,11 @@ def _check_fixed_inputs(problem: Problem) -> None:
 
 def _notice_switches(problem: Problem) -> None:
     switches, layout = switches_of(problem.model), problem.layout
-    if (
-        switches.states_or_inputs
-        or (switches.parameters and problem.gram_cost is not None)
-        or (switches and layout.constants)
-    ):
+    is_moved = switches.states_or_inputs or (switches and layout.constants)
+    if is_moved and any(run.equations.limited_states for run in problem.runs):
         warnings.warn(
-            "The dynamics jump at a switch that the plan can move. The reported figures are exact, but the descent's "
-            "gradient leaves that out, so it may stop short of the optimum. Smooth the switch with tanh to avoid this.",
+            "The dynamics jump at a switch that the plan can move. The reported figures are exact, but the slopes of "
+            "limits on the states leave that out, so the descent may stop short. Smoothing it with tanh avoids that.",
             FimWarning,
             stacklevel=4,
         )

@@ -12,6 +12,7 @@ import numpy as np
 
 from casadi_fim.control.problem.basis import gauss_rule
 from casadi_fim.control.problem.mesh import Mesh, joined
+from casadi_fim.control.projection.crossings import CrossingPulls
 from casadi_fim.control.projection.forward import joined_curve, legs
 from casadi_fim.control.projection.motion import GRID_FRACTIONS, Motion, require_finite, upper_triangle
 from casadi_fim.numerics.arrays import Array, nonzero_sizes
@@ -40,6 +41,7 @@ class _Sweep(NamedTuple):
     in_times: Array
     checkpoints: Array
     costate: Curve
+    crossings: CrossingPulls
 
 
 class Adjoint:
@@ -55,11 +57,15 @@ class Adjoint:
         key = np.concatenate([[share, len(motion.plan.mesh.grid)], gram_gradient.ravel(), motion.plan.mesh.checkpoints])
         if not (self._last and self._last[0] is motion.curve and np.array_equal(self._last[1], key)):
             self._last = (motion.curve, key, self._sweep(motion, share, gram_gradient, tolerance))
-        sweep, mesh = self._last[2], _nodes(motion)
+        sweep, mesh = self._last[2], _nodes(motion, self._last[2].crossings.times)
         in_input = _by_parts(mesh, sweep.integral)
         in_input[-1] += sweep.at_end
         if sweep.at_samples.any():
             in_input += mesh.basis.sample(motion.run.sample_times(motion.plan)).gather(sweep.at_samples)
+        if len(times := sweep.crossings.times):
+            in_input += mesh.basis.sample(times).gather(sweep.crossings.in_input)
+            if sweep.crossings.in_slope.any() and not mesh.basis.stepwise:
+                in_input += mesh.basis.sample(times, derivative=True).gather(sweep.crossings.in_slope)
         unknowns = np.concatenate([sweep.in_numbers, in_input.ravel(), sweep.in_times])
         require_finite(unknowns, "The cost's gradient")
         return Gradient(unknowns, sweep.checkpoints, sweep.costate)
@@ -75,11 +81,13 @@ class Adjoint:
             np.concatenate([motion.constants, [share], multipliers]),
         )
         integrator = self._integrator_for(motion, worth)
+        weights = np.zeros(equations.forward.size - size)
+        weights[0], weights[len(weights) - len(multipliers) :] = share, multipliers
+        crossings = CrossingPulls(motion, weights)
 
         def integrate(schedule: Schedule, y: Array, **at_samples: Any) -> Outcome:
-            return integrator.run(
-                Pass(schedule.reversed(), y, curves, constants, tolerance, stored=len(y), **at_samples)
-            )
+            task = Pass(schedule.reversed(), y, curves, constants, tolerance, stored=len(y), **at_samples)
+            return crossings.run(integrator, task) if len(crossings.times) else integrator.run(task)
 
         y, first, handed, after = _through_legs(motion, integrate, np.append(final[:size], np.zeros(2 * count)), pulls)
         integral = y.coefficients[:, :, size : size + count] + y.coefficients[:, :, size + count :]
@@ -97,8 +105,9 @@ class Adjoint:
                 "dz,dzn->n", at_doses, motion.beginning.dose_slopes
             )
             in_numbers[:varied] += (final[size:] + direct.sum(axis=0) - integral[0, 0])[:varied]
+            in_numbers[:varied] += crossings.in_constants[equations.varied]
         in_input = (Curve(y.breaks, integral[:, :, varied:]), final[size + varied :], direct[:, varied:])
-        return _Sweep(*in_input, in_numbers, in_times, handed, y.select(slice(equations.states)))
+        return _Sweep(*in_input, in_numbers, in_times, handed, y.select(slice(equations.states)), crossings)
 
     def _integrator_for(self, motion: Motion, worth: float) -> Integrator:
         """A costate is about the cost's `worth` over its state's size."""
@@ -167,9 +176,11 @@ def _through_legs(
     return joined_curve(curves[::-1], np.empty(0)), y[:size], np.reshape(handed[::-1], (len(handed), states)), after
 
 
-def _nodes(motion: Motion) -> Mesh:
-    """The plan's mesh, cut at the samples too, where G bends."""
+def _nodes(motion: Motion, crossings: Array) -> Mesh:
+    """The plan's mesh, cut at the samples and crossings too, where G bends."""
     mesh, times = motion.plan.mesh, motion.run.sample_times(motion.plan)
+    if len(crossings) and not mesh.basis.stepwise:
+        return Mesh(mesh.basis, joined(mesh.cells, np.union1d(times, crossings)), mesh.grid)
     if not len(times) or mesh.basis.stepwise:
         return mesh
     if motion.run.free_times or "sampled" not in mesh.cache:

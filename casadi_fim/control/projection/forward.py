@@ -18,7 +18,7 @@ from casadi_fim.control.projection.motion import Motion
 from casadi_fim.numerics.arrays import Array, nonzero_sizes
 from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.integrator import Integrator
-from casadi_fim.numerics.passes import Outcome, Pass, Schedule
+from casadi_fim.numerics.passes import NO_TURNS, Outcome, Pass, Schedule
 
 # (the plan so far, the number of a checkpoint, x there in each scenario) -> the plan from there on.
 Feedback = Callable[[Plan, int, Array], Plan]
@@ -113,7 +113,8 @@ class Projector:
         totals[0] += self.levels[index] * run.duration
         samples = np.concatenate([o.before_events if run.equations.has_events else o.samples for o in outcomes])
         curve = joined_curve([outcome.curve for outcome in outcomes], doses)
-        return Motion(run, plan, constants, beginning, curve, end, totals, samples[:, :size])
+        turns = np.concatenate([outcome.turns for outcome in outcomes if len(outcome.turns)] or [NO_TURNS])
+        return Motion(run, plan, constants, beginning, curve, end, totals, samples[:, :size], turns)
 
     def _integrator(self, index: int, scenario: int, beginning: Beginning, constants: Array, leg: int) -> Integrator:
         key, equations = (index, scenario), self._problem.runs[index].equations

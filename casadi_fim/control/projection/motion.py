@@ -1,7 +1,7 @@
 """What one plan does in one scenario."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from casadi_fim.control.problem.run import Plan, Run
 from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.curve import Curve, subdivide
+from casadi_fim.numerics.passes import NO_TURNS
 
 # The five-point Gauss-Lobatto rule, for a Gram matrix by quadrature.
 GRID_FRACTIONS = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
@@ -69,6 +70,7 @@ class Motion:
     end: Array
     totals: Array
     at_samples: Array
+    turns: Array = field(default_factory=lambda: NO_TURNS)
 
     @functools.cached_property
     def state(self) -> Curve:

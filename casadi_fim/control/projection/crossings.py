@@ -1,0 +1,65 @@
+"""The costate's jumps where the motion crossed a switch or a kink, whose time moves with the plan."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from casadi_fim.control.projection.forward import joined_curve
+from casadi_fim.control.projection.motion import Motion
+from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.integrator import Integrator
+from casadi_fim.numerics.passes import Outcome, Pass
+from casadi_fim.numerics.switching.turns import abrupt, pull_back
+
+
+class CrossingPulls:
+    """Runs the backward passes of a motion from each crossing to the one before.
+
+    `weights` are the cost's derivatives in the forward pass's integrals. Afterwards, each of `times` has its pull on
+    the input and on the input's slope, and `in_constants` is the pull of them all on k.
+    """
+
+    def __init__(self, motion: Motion, weights: Array) -> None:
+        self._motion, self._weights = motion, weights
+        self._constants, self._switches = np.append(motion.constants, 0.0), motion.run.equations.forward.switches
+        self._turns = abrupt(self._switches, motion.turns, self._constants) if self._switches else motion.turns
+        self.times = self._turns[:, 0]
+        self.in_input, self.in_slope = np.zeros((2, len(self.times), motion.plan.input.channels))
+        self.in_constants = np.zeros(len(motion.constants))
+
+    def run(self, integrator: Integrator, task: Pass) -> Outcome:
+        """The outcome's `end`, `curve` and `before_events` are those of the whole pass."""
+        start, end = task.schedule.edges[[0, -1]]
+        inside = self.times[(self.times > start) & (self.times < end)]
+        outcomes, y = [], task.start
+        for low, high in reversed(list(pairwise(np.unique([start, *inside, end])))):
+            outcomes.append(integrator.run(replace(_part(task, low, high), start=y) if len(inside) else task))
+            y = outcomes[-1].end
+            for index in np.flatnonzero(self.times == low)[::-1]:
+                y = self._pulled(index, y)
+        curve = joined_curve([outcome.curve for outcome in outcomes[::-1]], np.empty(0))
+        before_events = np.concatenate([outcome.before_events for outcome in outcomes[::-1]])
+        return replace(outcomes[-1], end=y, curve=curve, before_events=before_events)
+
+    def _pulled(self, index: int, y: Array) -> Array:
+        assert self._switches
+        size, inputs = self._motion.run.equations.size, self.in_input.shape[1]
+        pulls = pull_back(self._switches, self._turns[index], self._constants, np.append(y[:size], self._weights))
+        self.in_input[index], self.in_slope[index] = pulls[1][:inputs], pulls[2][:inputs]
+        self.in_constants += pulls[3][:-1]
+        return np.concatenate([pulls[0][:size], y[size:]])
+
+
+def _part(task: Pass, low: float, high: float) -> Pass:
+    """Of a backward pass. What happens at `low` is left to the part before, if there is one."""
+    edges, jumps = task.schedule.edges, task.jumps
+    first, last = edges.searchsorted(low, "right"), edges.searchsorted(high)
+    if jumps is not None:
+        jumps = jumps[first - 1 : last].copy()
+        jumps[-1] *= edges[last] == high
+    events = (task.event_times <= high) & ((task.event_times > low) | (low == edges[0]))
+    schedule = replace(task.schedule, edges=np.concatenate([[low], edges[first:last], [high]]))
+    return replace(
+        task, schedule=schedule, jumps=jumps, event_times=task.event_times[events], event_data=task.event_data[events]
+    )
