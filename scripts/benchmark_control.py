@@ -48,7 +48,9 @@ def compare(names: list[str], repeats: int) -> None:
     print(format_table(HEADER, rows))
     if ratios:
         means, worst = np.exp(np.log(ratios).mean(axis=0)), np.max(ratios, axis=0)
-        print(f"Over {len(ratios)} problems, the geometric mean of the ratio to its whole call is {means[0]:.2f}", end="")
+        print(
+            f"Over {len(ratios)} problems, the geometric mean of the ratio to its whole call is {means[0]:.2f}", end=""
+        )
         print(f" (at most {worst[0]:.2f}), and to its solve alone {means[1]:.1f} (at most {worst[1]:.1f}).")
 
 
@@ -62,7 +64,9 @@ def solve_again(count: int) -> None:
         unconverged += not (first.converged and second.converged)
         if gains[-1] > 1e-3 or not (first.converged and second.converged):
             print(f"Seed {seed} gains {gains[-1]:.1e}. {first.message} {second.message}", flush=True)
-    print(f"Of {count} random problems, {unconverged} did not converge both times. Solving again gained over 0.1%", end="")
+    print(
+        f"Of {count} random problems, {unconverged} did not converge both times. Solving again gained over 0.1%", end=""
+    )
     print(f" in {np.sum(np.array(gains) > 1e-3)}, and {max(gains):.1e} at most.")
 
 

@@ -1,7 +1,7 @@
 """Published optimal-control problems, each from a naive start. The tests and the benchmark share them.
 
-Sources: Betts, Practical Methods for Optimal Control (2010); Bryson and Ho, Applied Optimal Control (1975); the COPS 3.0
-set of Dolan, More and Munson (2004); and Rutquist and Edvall's PROPT manual (2010), which collects the others.
+Sources: Betts, Practical Methods for Optimal Control (2010); Bryson and Ho, Applied Optimal Control (1975); the COPS
+3.0 set of Dolan, More and Munson (2004); and Rutquist and Edvall's PROPT manual (2010), which collects the others.
 """
 
 from dataclasses import dataclass

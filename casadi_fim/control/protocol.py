@@ -56,15 +56,21 @@ def _listed(entries: list[str]) -> str:
 def _course(input: Curve, channel: int, duration: float) -> str:
     if input.coefficients[:, 1:, channel].any():
         values = input.at(np.union1d(np.linspace(0, duration, 2001), input.breaks.clip(0, duration)))[:, channel]
+        values = _rounded(values, 4)
         return f"a curve between {values.min():.4g} and {values.max():.4g}, which write_csv can write"
     times = np.union1d(0.0, input.breaks[(input.breaks > 0) & (input.breaks < duration)])
-    levels = [f"{value:.5g}" for value in input.at(times)[:, channel]]
+    levels = [f"{value:.5g}" for value in _rounded(input.at(times)[:, channel], 5)]
     steps = [
         f"{level} from {t:.6g}"
         for k, (level, t) in enumerate(zip(levels, times, strict=True))
         if not k or level != levels[k - 1]
     ]
     return f"{levels[0]} throughout" if len(steps) == 1 else _listed(steps)
+
+
+def _rounded(values: Array, digits: int) -> Array:
+    """What does not show in that many digits of the peak is zero: the barrier leaves a trace above a bound."""
+    return np.where(np.abs(values) < 10.0**-digits * np.abs(values).max(), 0.0, values)
 
 
 def _sample_times(times: Array) -> str:

@@ -39,6 +39,7 @@ _RANDOM_TRIES, _MOST_EXCHANGES = 5, 12
 _NUDGE = 0.02  # Of the unknowns' sizes: enough to leave a saddle, and too little to leave a basin.
 # Further attempts at limits that seem out of reach: a shake, likewise, and whether path limits may give way at first.
 _ATTEMPTS = ((_NUDGE, True), (0.3, False), (1.0, True), (3.0, False))
+_UNINFORMATIVE = "The starting input gives no information on some parameter, so the search starts from a perturbed one."
 
 
 @dataclass(frozen=True)
@@ -134,8 +135,7 @@ class _Search:
             found = self._resampled(found, sizes) if attempt != 1 else self._shaken(start, sizes) or found
             if found is not start and not _why_infinite(found):
                 if not has_choices:
-                    notice = "The starting input gives no information on some parameter, so the search starts from a perturbed one."
-                    warnings.warn(notice, FimWarning, stacklevel=4)
+                    warnings.warn(_UNINFORMATIVE, FimWarning, stacklevel=4)
                 return found
         # A prediction's variance may be finite only for a singular design, which the descent's stand-in leads to.
         if has_choices and np.isfinite(found.criterion.smooth) and not problem.target:
@@ -150,6 +150,7 @@ class _Search:
             violation = Standing(start, Groups(self._problem)).violations.max()
             if (nudge := _NUDGE * max(min(violation, 1.0), _has_twins(start))) > 1e-3 * _NUDGE:
                 start = self._shaken(start, sizes, nudge) or start
+                sizes = [_size_shown(plan, own, nudge) for plan, own in zip(start.plans, sizes, strict=True)]
             best = self._descend(self._resampled(start, sizes), sizes)
             for amplitude, is_lenient in _ATTEMPTS[not self._problem.path_limits :]:
                 if best.stop.is_stuck and not history.is_over:
@@ -190,6 +191,12 @@ class _Search:
             found = followed(near, plans, sizes, self._project, self._settings.rule().most_growth)
             return found if np.isfinite(found.criterion.smooth) else None
         return None
+
+
+def _size_shown(shaken: Plan, sizes: Array, amplitude: float) -> Array:
+    """A shake that had to be calmed to suit the limits shows by how much the sizes, a mere guess, were too great."""
+    share = (np.abs(shaken.coefficients) / sizes).max(initial=0.0) / amplitude
+    return sizes * share if 0 < share < 1 else sizes
 
 
 def _require_a_possible_start(initial: Candidate) -> None:

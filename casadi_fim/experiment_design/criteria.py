@@ -68,5 +68,5 @@ def criterion_of_many(criterion: str, covariances: Array) -> Array:
         return np.trace(covariances, axis1=1, axis2=2)
     if criterion == "D":
         return np.exp(np.linalg.slogdet(covariances)[1] / covariances.shape[1])
-    values = np.linalg.eigvalsh(covariances)
+    values = np.asarray(np.linalg.eigvalsh(covariances), float)
     return values[:, -1] if criterion == "E" else values[:, -1] / values[:, 0].clip(1e-300)

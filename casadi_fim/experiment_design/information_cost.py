@@ -67,7 +67,8 @@ class InformationCost:
         rank = np.linalg.matrix_rank(_balanced(slopes), 1e-10) if None in self.interest.places else len(slopes)
         if self._criterion in ("D", "condition") and rank < len(slopes):
             raise FimError(
-                f'The quantities of interest depend on each other, so criterion "{self._criterion}" has no meaning. Choose "A" or "E".'
+                f'The quantities of interest depend on each other, so criterion "{self._criterion}" has no meaning. '
+                'Choose "A" or "E".'
             )
         self._may_be_singular = rank < len(sizes)
 
@@ -105,7 +106,7 @@ class InformationCost:
             return None
         found = evaluate_criterion(self._criterion, analysis.inverse_root(), slopes, sharpness)
         on_diagonal = ridge * found.gradient.diagonal()
-        bias = abs(on_diagonal @ matrix.diagonal()) if ridge > 10 * RANK_TOLERANCE else 0.0
+        bias = abs(float(on_diagonal @ matrix.diagonal())) if ridge > 10 * RANK_TOLERANCE else 0.0
         return Smoothed(
             exact.exact if exact else np.inf, found.smooth, found.gradient + np.diag(on_diagonal), found.gap + bias
         )
@@ -125,7 +126,7 @@ class InformationCost:
         lost = "; ".join(analysis.lost_combinations(self._model.parameter_names, parameters))
         is_sampled = self._experiments[0].sample_times is not None
         return (
-            f"The parameters cannot be identified with the experiments tried: {lost}. Fix one of them at its value, give "
+            f"The parameters cannot be identified with the experiments tried: {lost}. Fix one at its value, give "
             "it a prior, or measure another output" + (" or more samples." if is_sampled else ".")
         )
 

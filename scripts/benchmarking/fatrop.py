@@ -25,9 +25,13 @@ def solve(problem: Textbook) -> Result:
     point, mark = [model.time, model.states, model.inputs], start.marks.duration
     integrals = options.get("integral_constraints", [])
     integrands = [limit.dep(limit.dep(0).is_constant()) for limit in integrals]
-    rate = ca.Function("rate", point, [ca.vertcat(model.dynamics(*point, []), *integrands, options.get("running_cost", 0))])
+    rate = ca.Function(
+        "rate", point, [ca.vertcat(model.dynamics(*point, []), *integrands, options.get("running_cost", 0))]
+    )
     final_cost = ca.Function("final", point, [options.get("final_cost", 0)])
-    (path, _), (final, are_equal) = (_excesses(point, options.get(name, [])) for name in ("constraints", "final_constraints"))
+    (path, _), (final, are_equal) = (
+        _excesses(point, options.get(name, [])) for name in ("constraints", "final_constraints")
+    )
     n, m = len(model.state_names), len(model.input_names)
     # A node holds the state, the limited integrals, and the duration if that is free.
     first = np.r_[start.initial_state, [0] * len(integrals), [start.duration] * bool(mark)]
@@ -58,10 +62,17 @@ def solve(problem: Textbook) -> Result:
         limit(nodes[-1][n + index], bound, bound)
     g, least, most = ca.vertcat(*(row[0] for row in rows)), *(np.concatenate([row[i] for row in rows]) for i in (1, 2))
     unknowns = ca.vertcat(*(part for pair in zip(nodes, inputs, strict=False) for part in pair), nodes[-1])
-    settings = {"structure_detection": "auto", "equality": (least == most).tolist(), "print_time": False, "fatrop": {"print_level": 0}}
+    settings = {
+        "structure_detection": "auto",
+        "equality": (least == most).tolist(),
+        "print_time": False,
+        "fatrop": {"print_level": 0},
+    }
     solver = ca.nlpsol("solver", "fatrop", {"x": unknowns, "f": cost + final_cost(*end), "g": g}, settings)
     built = time.process_time()
-    found = solver(x0=np.r_[np.c_[np.tile(first, (STEPS, 1)), guesses.clip(low, high)].ravel(), first], lbg=least, ubg=most)
+    found = solver(
+        x0=np.r_[np.c_[np.tile(first, (STEPS, 1)), guesses.clip(low, high)].ravel(), first], lbg=least, ubg=most
+    )
     ended = time.process_time()
     return Result(float(found["f"]), solver.stats()["success"], ended - began, ended - built)
 
@@ -71,7 +82,9 @@ def _excesses(point: list, comparisons: list) -> tuple[ca.Function, list[bool]]:
     parts = []
     for comparison in listed:
         smaller, larger = comparison.dep(0), comparison.dep(1)
-        parts += [smaller.dep(0) - larger, -smaller.dep(0) - larger] if smaller.is_op(ca.OP_FABS) else [smaller - larger]
+        parts += (
+            [smaller.dep(0) - larger, -smaller.dep(0) - larger] if smaller.is_op(ca.OP_FABS) else [smaller - larger]
+        )
     return ca.Function("excess", point, [ca.vertcat(ca.SX(0, 1), *parts)]), [c.is_op(ca.OP_EQ) for c in listed]
 
 

@@ -83,7 +83,7 @@ def test_a_path_constraint_holds_between_the_steps_of_a_held_input():
     assert states[:, 0].max() <= 0.0123 * 1.001
 
 
-@pytest.mark.parametrize("size", [1e-9, 1e-6, 1e6, 1e9])
+@pytest.mark.parametrize("size", [1e-12, 1e-9, 1e-6, 1e6, 1e9])
 def test_constraints_do_not_depend_on_units(size):
     best, states = solve(
         size=size, running_cost=u**2 / 2, final_constraints=[x == size, v == 0], constraints=[v <= 2 * size]

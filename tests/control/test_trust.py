@@ -170,12 +170,11 @@ def test_a_limit_that_casadi_has_simplified_away_gets_a_notice():
         cf.optimize(SYSTEM.model, [], REST, constraints=[(v**2 >= 0) <= 4], **MOVE)
 
 
-def test_a_switch_that_the_plan_can_move_gets_a_notice_and_exact_figures():
+def test_a_limit_beside_a_switch_that_the_plan_can_move_gets_a_notice_and_exact_figures():
     model = cf.Model(states=[x], inputs=[u], dynamics=[u + ca.if_else(x > 0.5, 1, 0)])
     with pytest.warns(cf.FimWarning, match="switch"):
-        best = cf.optimize(
-            model, [], cf.Experiment(initial_state=[0], duration=1, input=1), running_cost=(u - 1) ** 2, final_cost=-x
-        )
+        start = cf.Experiment(initial_state=[0], duration=1, input=1)
+        best = cf.optimize(model, [], start, running_cost=(u - 1) ** 2, final_cost=-x, constraints=[x <= 5])
     assert best.trajectory.state(1.0) == pytest.approx(cf.simulate(model, [], best.experiment).state(1.0), rel=1e-8)
 
 

@@ -141,7 +141,7 @@ def replayed(iterate: Iterate, plans: list[Plan], project: Projector, tolerance:
 
 
 def needs_feedback(candidate: Candidate, project: Projector) -> bool:
-    """Whether the motion differs when it is replayed open loop, in one piece and with another integration error."""
+    """Whether the motion differs, or breaks a limit, when replayed open loop with another integration error."""
     iterate = candidate.iterate
     if not any(len(plan.mesh.checkpoints) for plan in iterate.plans):
         return False
@@ -149,5 +149,7 @@ def needs_feedback(candidate: Candidate, project: Projector) -> bool:
     with contextlib.suppress(IntegrationError):
         again = replayed(iterate, uncut.plans, project, 10 * TIGHT_TOLERANCE)
         pairs = [pair for runs in zip(iterate.motions, again.motions, strict=True) for pair in zip(*runs, strict=True)]
-        return not all((np.abs(a.nodes[1] - b.nodes[1]) <= 1e-3 * a.state.peaks()).all() for a, b in pairs)
+        is_same = all((np.abs(a.nodes[1] - b.nodes[1]) <= 1e-3 * a.state.peaks()).all() for a, b in pairs)
+        excess = Standing(again, candidate.standing.groups, thorough=True).excess - candidate.standing.excess.clip(0)
+        return not (is_same and (excess <= 1e-4 * candidate.standing.sizes).all())
     return True

@@ -79,7 +79,7 @@ class _Pool:
     def total(self, chosen: Indices) -> Array:
         return self.grams[chosen].sum(axis=0)
 
-    def open_to(self, sample: int, chosen: Indices) -> Indices:
+    def open_to(self, sample: int | np.integer, chosen: Indices) -> Indices:
         is_open = (self.times >= self._low[sample]) & (self.times <= self._high[sample])
         if self._spacing and len(chosen) > 1:
             is_open &= (np.abs(self.times[:, None] - self.times[np.delete(chosen, sample)]) >= self._spacing).all(

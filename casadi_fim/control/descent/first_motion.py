@@ -70,9 +70,8 @@ def _runs_away(motions: list[Motion]) -> bool:
 def given_plan(problem: Problem, run: Run) -> Plan:
     """The user's start as it is, unless its input is out of bounds."""
     given, ends = run.start_input, np.array([0.0, run.duration])
-    mesh = Mesh.on(
-        Basis(ends, stepwise=True), joined(joined(run.corners, given.corners.clip(*ends)), np.linspace(*ends, 17))
-    )
+    cells = joined(joined(run.corners, given.corners.clip(*ends)), np.linspace(0, run.duration, 17))
+    mesh = Mesh.on(Basis(ends, stepwise=True), cells)
     times = run.free_times.start if run.free_times else np.empty(0)
     plan = Plan(mesh, np.empty((0, given.channels)), run.choices.start, times, given)
     if is_within(

@@ -10,8 +10,9 @@ from casadi_fim.numerics.progress import Progress
 class Step:
     """One iterate; number 0 is the start.
 
-    `slope` is DJ.zeta over the part of the cost that the plan can change, and `step_size` the Armijo step, of the move that led here. `violation` is the
-    worst constraint's, relative to its size. `pieces` counts the pieces of the input's mesh.
+    `slope` and `step_size` describe the move that led here: DJ.zeta over the part of the cost that the plan can change,
+    and the Armijo step. `violation` is the worst constraint's, relative to its size. `pieces` counts the pieces of the
+    input's mesh.
     """
 
     iteration: int

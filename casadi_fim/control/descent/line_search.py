@@ -40,7 +40,7 @@ class LineSearch:
         self._funnel = _FIRST_FUNNEL * counts_cost
 
     def __call__(self, compass: Compass, heading: Heading) -> Accepted | None:
-        """None if no step gains enough before the prediction falls to the passes' error. A failed pass is a step too long.
+        """None if no step gains enough before the prediction falls to the passes' error. A failed pass is rejected.
 
         Where the limits' curvature is what spoils a step, the search bends: step = size * direction + size^2 * bend.
         """

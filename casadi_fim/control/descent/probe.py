@@ -1,6 +1,6 @@
 """What a finer input would gain, and where: from the direction on a mesh with every piece and cell halved."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,7 +50,7 @@ def probe(compass: Compass, heading: Heading, linearise: Lineariser) -> Probe:
     of_cells, of_pieces = (
         np.bincount(local.chain.row_stages, pressed * mask, len(vectors)) for mask in (is_path, local.rows.group == 0)
     )
-    shares = []
+    shares: list[Any] = []
     for index, (plan, mesh) in enumerate(zip(iterate.plans, meshes, strict=True)):
         own = (quadratic + of_pieces)[local.cells(index)][:-1]
         if not mesh.basis.stepwise:

@@ -13,7 +13,7 @@ from casadi_fim.numerics.arrays import Array
 
 
 def regulator_factors(local: Local, scales: Scales) -> Array | None:
-    """Of a regulator that counts states and inputs alike, and leaves alone what is on its bound. None if all is stable."""
+    """Of a regulator that counts states and inputs alike, and spares what is on its bound. None if all is stable."""
     if not local.is_cut:
         return None
     weights, pairs = np.zeros(len(local.rows.group)), zip(local.rows.boxes, local.iterate.plans, strict=True)

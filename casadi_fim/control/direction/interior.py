@@ -128,6 +128,7 @@ class Interior:
         if shift is None:
             self._vectors, self._z, self._gaps, self._duals = vectors, z, gaps, duals
         predicted = values + local.chain.rows(vectors)
+        assert factors is not None
         return Direction(vectors, predicted, z, float(np.vdot(local.terms, vectors)), self._curvature(vectors), factors)
 
     def _minimum(self, factors: Array, terms: Array) -> Array:
@@ -141,11 +142,11 @@ class Interior:
 
     def _curvature(self, vectors: Array) -> float:
         curvatures, pairs, middle = self._form
-        total = np.vdot(vectors, curvatures @ vectors[:, :, None])
+        total = float(np.vdot(vectors, curvatures @ vectors[:, :, None]))
         if pairs is not None and middle is not None:
             along = vectors.ravel()[self._local.visible] @ pairs
-            total -= along @ _solved(middle, along)
-        return float(total)
+            total -= float(along @ _solved(middle, along))
+        return total
 
 
 def _solved(matrix: Array, right: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What the three kinds of direction share: a model of the cost's curvature, with a damping that keeps steps in range."""
+"""What the three kinds of direction share: a model of the cost's curvature, and a damping that keeps steps in range."""
 
 import copy
 

@@ -8,9 +8,7 @@ from casadi_fim.control.direction.local import Local
 from casadi_fim.control.projection.motion import Motion
 from casadi_fim.numerics.arrays import Array
 
-_SAME = (
-    0.2  # A survey only sets scales, so it serves until the cost or the inputs' sizes have changed by this fraction.
-)
+_SAME = 0.2  # A survey only sets scales, so it serves until the cost or the inputs' sizes change by this fraction.
 
 
 class Survey:
@@ -73,9 +71,9 @@ def _cost_figures(motion: Motion, input_sizes: Array) -> tuple[float, float, flo
         return 0.0, 0.0, 0.0
     weights, values, (_, states, inputs, *_) = motion.plan.mesh.weights.ravel(), motion.values, motion.nodes
     running = positive(values.integrands[:, 0] - np.nanmin(values.integrands[:, 0]))
-    variation = weights @ running
+    variation = float(weights @ running)
     if equations.has_final_cost:
-        variation += positive(np.abs(motion.final_slope[: equations.states])) @ np.ptp(states, axis=0)
+        variation += float(positive(np.abs(motion.final_slope[: equations.states])) @ np.ptp(states, axis=0))
     curvatures = positive(np.abs(values.curvatures[:, values.curvatures.shape[1] - len(input_sizes) :])) / 2
     return (
         variation,

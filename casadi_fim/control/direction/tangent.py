@@ -19,7 +19,7 @@ from casadi_fim.control.problem.mesh import COLLOCATION, FRACTIONS
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.problem.run import Plan
 from casadi_fim.control.projection.motion import Motion, Points, require_finite
-from casadi_fim.numerics.arrays import Array, Indices
+from casadi_fim.numerics.arrays import Array, Indices, Mask
 
 NODES = len(FRACTIONS)
 
@@ -70,7 +70,7 @@ class Slots:
 class Frame:
     """What a run's stages are, whatever its motion. `direct` maps a stage to (q, v) at its cell's nodes."""
 
-    def __init__(self, slots: Slots, plan: Plan, movable: Array) -> None:
+    def __init__(self, slots: Slots, plan: Plan, movable: Mask) -> None:
         mesh, width, inputs, window = plan.mesh, slots.width, slots.inputs, slots.chosen.stop
         self.cells = len(mesh.cells)
         self.opened = np.concatenate(

@@ -136,7 +136,7 @@ class Samples:
         count = rows.shape[1]
         places = self.indices[:, :, None] * count + np.arange(count)
         sums = np.bincount(places.ravel(), (self.values[:, :, None] * rows[:, None]).ravel(), self._size * count)
-        return sums.reshape(self._size, count)
+        return np.asarray(sums, float).reshape(self._size, count)
 
 
 def _power_form(knots: Array, order: int) -> Array:

@@ -110,8 +110,8 @@ def read_input_limits(
             f"input_rate_bounds leave no room for {names[rigid[0]]}. For a level that is chosen but constant, give "
             "hold=[] or make it a Free setting."
         )
-    places = (np.flatnonzero(mask) for mask in (is_chosen, ~is_chosen, is_fixed))
-    return InputLimits(*places, np.array([low, high]), rates), remaining  # type: ignore[call-arg]
+    chosen, others, fixed = (np.flatnonzero(mask) for mask in (is_chosen, ~is_chosen, is_fixed))
+    return InputLimits(chosen, others, fixed, np.array([low, high]), rates), remaining
 
 
 def _fixed_names(fixed: Any, names: Sequence[str]) -> list[str]:

@@ -32,7 +32,7 @@ class Gradient(NamedTuple):
 
 
 class _Sweep(NamedTuple):
-    """What a backward pass leaves, whatever the mesh: G, and the derivatives in the input at the end and the samples."""
+    """What a backward pass leaves, whatever the mesh: G, and the slopes in the input at the end and the samples."""
 
     integral: Curve
     at_end: Array

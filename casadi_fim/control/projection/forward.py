@@ -15,7 +15,7 @@ from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.problem.run import Plan, Run
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.motion import Motion
-from casadi_fim.numerics.arrays import Array, nonzero_sizes
+from casadi_fim.numerics.arrays import Array, Indices, nonzero_sizes
 from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.integrator import Integrator
 from casadi_fim.numerics.passes import NO_TURNS, Outcome, Pass, Schedule
@@ -29,7 +29,7 @@ class Leg(NamedTuple):
 
     schedule: Schedule
     doses: slice
-    segments: Array
+    segments: Indices
 
     def holding(self, times: Array) -> slice:
         """Those of the ascending `times` that belong to this leg: a checkpoint's go to the leg before it."""

@@ -1,9 +1,10 @@
 """How fast a motion swings and how fast its errors grow, from the eigenvalues of df/dx along it."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from casadi_fim.control.problem.mesh import Mesh
 from casadi_fim.control.projection.motion import Motion
@@ -13,7 +14,7 @@ _RADIANS_PER_PIECE = 1.2  # A cubic then follows a swing to a few parts in a tho
 _LOOKS = 12  # Times at which to look, or one for each checkpoint if there are more.
 
 
-def eigenvalues(motions: list[Motion], with_start: bool = False) -> Array:
+def eigenvalues(motions: list[Motion], with_start: bool = False) -> NDArray[Any]:
     """(evenly spread times, the eigenvalues of every scenario)."""
     count = max(_LOOKS, 2 * len(motions[0].plan.mesh.checkpoints))
     times = (np.arange(-with_start, count) + 0.5).clip(0) * (motions[0].run.duration / count)

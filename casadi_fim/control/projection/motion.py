@@ -104,7 +104,7 @@ class Motion:
 
     @functools.cached_property
     def between(self) -> Points:
-        """Points that the nodes may miss: the mesh's checks, then some of CVODES's steps, which crowd where x is quick."""
+        """What the nodes may miss: the mesh's checks, then some of CVODES's steps, which crowd where x is quick."""
         checks, steps = self.plan.mesh.checks, self.curve.breaks
         if not self.values.path.size:
             return self.points(checks.ravel())
@@ -175,5 +175,5 @@ def grid_shares(grid: Array) -> Array:
 def require_finite(values: Array | float, name: str) -> None:
     if not np.isfinite(values).all():
         raise IntegrationError(
-            f"{name} is NaN or infinite. Look for a division by zero, or a root or logarithm of a value that reaches zero."
+            f"{name} is NaN or infinite. Look for a division by zero, or a root or logarithm of what reaches zero."
         )

@@ -49,7 +49,7 @@ class Gain:
 
 @dataclass(frozen=True)
 class Course:
-    """A state and all inputs in real time, which need not obey the dynamics. `sizes` are typical of the chosen inputs."""
+    """A state and all inputs in real time, which need not obey the dynamics. `sizes` are the chosen inputs'."""
 
     constants: Array
     state: Curve
@@ -104,8 +104,8 @@ def _riccati(model: Model) -> tuple[Kernel, Batch]:
     pushed, half = ca.jacobian(rate, u).T @ value, value @ ca.jacobian(rate, x)
     gain = ca.diag(inverse_r) @ pushed
     change = ca.project(pushed.T @ gain - half - half.T - ca.diag(q), triangle.sparsity())
-    arguments = [t, ca.vertcat(*triangle.nonzeros()), ca.vertcat(x, u), ca.vertcat(c, q, inverse_r)]
-    return Kernel(*arguments, ca.vertcat(*change.nonzeros()), locate_switches=False), Batch(arguments, [gain.T])
+    arguments = (t, ca.vertcat(*triangle.nonzeros()), ca.vertcat(x, u), ca.vertcat(c, q, inverse_r))
+    return Kernel(*arguments, ca.vertcat(*change.nonzeros()), locate_switches=False), Batch([*arguments], [gain.T])
 
 
 def tracked(problem: Problem, course: Course, start: Array, firmness: float) -> tuple[Curve, Callable[[Array], Array]]:
@@ -131,5 +131,5 @@ def _tracking(model: Model) -> tuple[Kernel, Batch]:
     anchor, gain = ca.SX.sym("anchor", x.numel()), ca.SX.sym("gain", x.numel(), wanted.numel())
     low, high = ca.SX.sym("low", wanted.numel()), ca.SX.sym("high", wanted.numel())
     u = ca.fmin(ca.fmax(wanted + gain.T @ (anchor - x), low), high)
-    arguments = [t, x, ca.vertcat(wanted, anchor, ca.vec(gain)), ca.vertcat(c, low, high)]
-    return Kernel(*arguments, model.dynamics(t, x, u, c), locate_switches=False), Batch(arguments, [u])
+    arguments = (t, x, ca.vertcat(wanted, anchor, ca.vec(gain)), ca.vertcat(c, low, high))
+    return Kernel(*arguments, model.dynamics(t, x, u, c), locate_switches=False), Batch([*arguments], [u])

@@ -49,7 +49,7 @@ class Chain:
         return values
 
     def sweep_on(self, entries: Array, places: Indices, factors: Array | None = None) -> Array:
-        """The stage vectors when `entries` enter at `places`. With `factors`, those at the unknowns are L' times them."""
+        """The stage vectors when `entries` enter at `places`. With `factors`, the unknowns' are L' times them."""
         values = np.zeros((self.shape[0] * self.shape[1], *entries.shape[1:]))
         values[places] = entries
         self._sweeps.sweep_on(factors, values.reshape(*self.shape, -1))
