@@ -8,18 +8,20 @@ import numpy as np
 from casadi_fim.control.descent.history import CutShortError, History, Step, Stop
 from casadi_fim.control.descent.line_search import LineSearch
 from casadi_fim.control.descent.loop import Descent
-from casadi_fim.control.descent.position import Position
+from casadi_fim.control.descent.position import NOISE, Position
 from casadi_fim.control.descent.refinement import on_meshes, with_fitting_grids
 from casadi_fim.control.direction.compass import Compass
 from casadi_fim.control.direction.local import Lineariser
 from casadi_fim.control.direction.rows import Groups
 from casadi_fim.control.direction.rule import Rule
 from casadi_fim.control.direction.scales import unknown_sizes
-from casadi_fim.control.direction.standing import Standing
+from casadi_fim.control.direction.standing import PATH_TOLERANCE, Standing
 from casadi_fim.control.problem.box import Box
 from casadi_fim.control.problem.run import Plan
 from casadi_fim.control.projection.forward import Projector
+from casadi_fim.control.projection.growth import eigenvalues, growth
 from casadi_fim.control.projection.iterate import Iterate
+from casadi_fim.control.projection.motion import Motion
 from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
@@ -143,13 +145,22 @@ def replayed(iterate: Iterate, plans: list[Plan], project: Projector, tolerance:
 def needs_feedback(candidate: Candidate, project: Projector) -> bool:
     """Whether the motion differs, or breaks a limit, when replayed open loop with another integration error."""
     iterate = candidate.iterate
-    if not any(len(plan.mesh.checkpoints) for plan in iterate.plans):
+    if all(growth(eigenvalues(own), own[0].run.duration)[-1] < np.log(NOISE) for own in iterate.motions):
         return False
     uncut = on_meshes(iterate, [replace(plan.mesh, checkpoints=np.empty(0)) for plan in iterate.plans])
     with contextlib.suppress(IntegrationError):
-        again = replayed(iterate, uncut.plans, project, 10 * TIGHT_TOLERANCE)
-        pairs = [pair for runs in zip(iterate.motions, again.motions, strict=True) for pair in zip(*runs, strict=True)]
-        is_same = all((np.abs(a.nodes[1] - b.nodes[1]) <= 1e-3 * a.state.peaks()).all() for a, b in pairs)
-        excess = Standing(again, candidate.standing.groups, thorough=True).excess - candidate.standing.excess.clip(0)
-        return not (is_same and (excess <= 1e-4 * candidate.standing.sizes).all())
+        again = replayed(iterate, uncut.plans, project, 100 * TIGHT_TOLERANCE)
+        runs = enumerate(zip(iterate.motions, again.motions, strict=True))
+        pairs = [(index, *pair) for index, both in runs for pair in zip(*both, strict=True)]
+        return not all(_is_replay(candidate.standing, *pair) for pair in pairs)
     return True
+
+
+def _is_replay(standing: Standing, index: int, planned: Motion, again: Motion) -> bool:
+    """Near a path limit, the two have to agree to within that limit's own tolerance."""
+    if (np.abs(planned.nodes[1] - again.nodes[1]) > 1e-3 * planned.state.peaks()).any():
+        return False
+    groups = standing.groups
+    sizes = standing.sizes[groups.of_run(index)][: groups.paths]
+    before, after = (groups.path_excess(motion.values.path) / sizes for motion in (planned, again))
+    return bool((before + np.abs(after - before) <= PATH_TOLERANCE).all())

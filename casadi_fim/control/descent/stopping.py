@@ -21,7 +21,6 @@ from casadi_fim.control.projection.growth import rates
 from casadi_fim.control.projection.iterate import Iterate, Smoothing
 from casadi_fim.numerics.arrays import Array
 
-_DEFAULT_TOLERANCE = 1e-6
 _SLACK = 30.0  # In tolerances: what a smoothed maximum, a less damped step or a finer mesh may leave to gain.
 _EASING = 1e-3  # By default, this share of what a finer mesh would gain is not worth more steps on the present one.
 _HOPELESS = 1e-4  # A violation that no step is predicted to lower by this fraction is at a local minimum.
@@ -40,7 +39,7 @@ class Judge:
 
     def __init__(self, position: Position, tolerance: float | None) -> None:
         self._position, self._first_size = position, position.compass.scales.sizes.max()
-        self._tolerance, self._easing = (_DEFAULT_TOLERANCE, _EASING) if tolerance is None else (tolerance, 0.0)
+        self._tolerance, self._easing = tolerance or position.compass.rule.tolerance, 0.0 if tolerance else _EASING
         self._steps, self._review_by, self._review_at = 0, _PATIENCE, _FIRST_REVIEW
         self._finer_gain, self._is_mesh_settled = 0.0, False
         self._failures, self._doubt, self._excesses = 0, np.inf, deque[Array](maxlen=_PATIENCE)

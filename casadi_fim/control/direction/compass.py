@@ -121,7 +121,7 @@ class Compass:
 
     def measure(self, heading: Heading) -> float:
         """Of optimality. Where limits are broken, their price counts as a part of the cost."""
-        return (max(heading.gain, 0.0) + self.gap) / (self.unit + heading.merit.penalty)
+        return (max(heading.gain, 0.0) * self.rule.understatement + self.gap) / (self.unit + heading.merit.penalty)
 
     def correction(self, heading: Heading, errors: Array) -> Array | None:
         """To the stage vectors, if the rows turn out that much above their linearisation (Fletcher 1982)."""

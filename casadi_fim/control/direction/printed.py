@@ -21,10 +21,10 @@ _MOST_STATES = 80  # Past this, a dense Riccati equation takes too long.
 
 
 class Printed(Rule):
-    most_growth = 2.5
+    most_growth, tolerance = 2.5, 3e-6  # Each further digit takes a first-order method ten times the steps.
 
     def __init__(self, states: int, weights: tuple[Array, Array] | None) -> None:
-        self._weights, self.damping = weights, np.nan
+        self._weights, self.damping, self._least_damping = weights, np.nan, np.inf
         self.tracks = states if weights is None else len(weights[0])
 
     def prepare(self, local: Local, scales: Scales, multipliers: Array) -> None:
@@ -64,7 +64,13 @@ class Printed(Rule):
     def bolder(self) -> float:
         return self.damping / 30
 
+    @property
+    def understatement(self) -> float:
+        """In a narrow valley the walls set the damping, and the floor may be as flat as the flattest place so far."""
+        return max(self.damping / self._least_damping, 1.0)
+
     def stepped(self, size: float, ratio: float) -> None:
+        self._least_damping = min(self._least_damping, self.damping / size)
         self.damping *= 1 / size if size < 1 else 0.5 if ratio > 1 else 1.5 if ratio < 0.5 else 1.0
 
 

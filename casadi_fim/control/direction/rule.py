@@ -17,10 +17,10 @@ class Rule:
 
     `damping` times the cost's span weighs the squared size of a step. `tracks` is how many states the model needs,
     and `most_growth` the logarithm of how much errors may grow between checkpoints. A rule that `knows` its curvature
-    can be believed about how much is left to gain.
+    can be believed about how much is left to gain. `tolerance` is the default for a descent by it.
     """
 
-    tracks, most_growth, knows = 0, 7.0, False
+    tracks, most_growth, knows, tolerance = 0, 7.0, False, 1e-6
 
     def __init__(self) -> None:
         self.damping = 1.0
@@ -40,6 +40,11 @@ class Rule:
     def bolder(self) -> float:
         """A damping at which the model would not hide a gain."""
         return self.damping
+
+    @property
+    def understatement(self) -> float:
+        """By what factor the gain that is left may exceed the model's."""
+        return 1.0
 
     @property
     def is_convex(self) -> bool:
