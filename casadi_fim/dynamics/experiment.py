@@ -5,24 +5,22 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
-import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
 from casadi_fim.dynamics.doses import Dose
-from casadi_fim.dynamics.formula import Formula, with_marks
+from casadi_fim.dynamics.formula import with_marks
 from casadi_fim.dynamics.free import Free, fitted_times, joined_times, start_and_mark
-from casadi_fim.dynamics.model import Model, require_model
+from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.steady import StateLike, Steady, by_name, setting_values
 from casadi_fim.errors import FimError
 from casadi_fim.numerics.aliases import MaybeNone, TimeFunctions
-from casadi_fim.numerics.arrays import Array, flat_array, named_vector, positive_number, read_only, require_length
+from casadi_fim.numerics.arrays import Array, flat_array, positive_number, read_only, require_length
 from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.sizes import DOSES, SAMPLE_TIMES
 from casadi_fim.numerics.time_function import as_curve, in_order
 
 SampleTimes: TypeAlias = ArrayLike | Free | list[Any]  # A list may mix numbers and Free marks.
-InitialStateFormula = Formula
 
 
 @dataclass(frozen=True)
@@ -158,25 +156,3 @@ def input_curve(model: Model, experiment: Experiment) -> Curve:
         f"The model has {count} inputs ({', '.join(model.input_names) or 'none'}), "
         f"but the experiment's input has {curve.channels} channels."
     )
-
-
-def checked_parameters(model: Model, parameters: Any, experiment: Experiment, name: str = "parameters") -> Array:
-    """The parameter values, once the three things that every verb takes are known to fit together."""
-    from casadi_fim.dynamics.setup import Setup
-
-    require_model(model)
-    Setup(model, experiment)
-    return named_vector(parameters, name, model.parameter_names)
-
-
-def initial_state_expression(model: Model, experiment: Experiment, p: ca.SX) -> ca.SX:
-    from casadi_fim.dynamics.setup import Setup
-
-    return Setup(model, experiment).start_expression(p)
-
-
-def initial_state_value(model: Model, experiment: Experiment, parameters: Array) -> Array:
-    from casadi_fim.dynamics.setup import Setup
-
-    setup = Setup(model, experiment)
-    return setup.start(setup.constants(parameters)).value

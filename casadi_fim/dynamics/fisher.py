@@ -1,21 +1,17 @@
 """The Fisher information of an experiment."""
 
-import functools
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
-from casadi_fim.dynamics.experiment import Experiment, Experiments, experiment_list
+from casadi_fim.dynamics.experiment import Experiments, experiment_list
 from casadi_fim.dynamics.identifiability import Identifiability
-from casadi_fim.dynamics.information.matrix import faint_parameters as faint_parameters
 from casadi_fim.dynamics.information.matrix import matrix_of
-from casadi_fim.dynamics.model import Model, whitening
-from casadi_fim.dynamics.sensitivity import ExtendedModel
+from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.setup import Setup
 from casadi_fim.errors import FimError
 from casadi_fim.numerics.aliases import Scale, TimeFunction, Values
-from casadi_fim.numerics.arrays import Array, named_vector, nonzero_sizes
+from casadi_fim.numerics.arrays import Array, named_vector
 from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.labels import named
 from casadi_fim.numerics.tables import format_table
@@ -105,29 +101,3 @@ def weight_curve(time_weight: Any, duration: float) -> Curve:
     if curve.channels != 1 or values.max() <= 0 or values.min() < -1e-8 * values.max():
         raise FimError("time_weight must be one number at each time, never negative and not always zero.")
     return curve
-
-
-def information_rate(extended: ExtendedModel) -> ca.SX:
-    """The upper triangle, row by row, of Gamma' inv(Sigma) Gamma."""
-    whitened = ca.sparsify(ca.DM(whitening(extended.model))) @ extended.gamma
-    columns = ca.horzsplit(whitened)
-    return ca.vertcat(*(whitened[:, i:].T @ column for i, column in enumerate(columns)))
-
-
-def information_sizes(parameters: Array) -> Array:
-    """A first guess at the size of each entry of the upper triangle."""
-    sizes = 1 / nonzero_sizes(parameters)
-    return np.outer(sizes, sizes)[np.triu_indices(len(sizes))]
-
-
-_upper_triangle = functools.cache(np.triu_indices)
-
-
-def from_triangle(triangle: Array, size: int) -> Array:
-    matrix, (i, j) = np.empty((size, size)), _upper_triangle(size)
-    matrix[i, j] = matrix[j, i] = triangle
-    return matrix
-
-
-def information_matrix(model: Model, parameters: Array, experiment: Experiment, weight: Curve) -> Array:
-    return matrix_of(Setup(model, experiment), parameters, weight)

@@ -8,7 +8,6 @@ import numpy as np
 
 from casadi_fim.dynamics import expressions
 from casadi_fim.dynamics.free import Free, each_alone
-from casadi_fim.dynamics.model import Model, constant_names
 from casadi_fim.errors import FimError
 from casadi_fim.numerics.arrays import Array, Mask, flat_array, read_only, unlabelled
 from casadi_fim.numerics.labels import Labels, labels_of, named
@@ -25,9 +24,6 @@ class Formula:
 
     def __repr__(self) -> str:
         return str(self.function(ca.vertcat(*map(ca.SX.sym, self.names))))
-
-    def for_model(self, model: Model, c: ca.SX) -> ca.SX:
-        return expression_of(self, c, constant_names(model), "initial_state")
 
 
 Given = Array | Formula  # An array that was given by name is a NamedArray.

@@ -15,7 +15,6 @@ import warnings
 import casadi as ca
 import numpy as np
 
-from casadi_fim.dynamics.experiment import Experiment, InitialStateFormula, initial_state_expression
 from casadi_fim.dynamics.model import Model, derived, fresh_symbols
 from casadi_fim.errors import FimWarning
 from casadi_fim.numerics.arrays import Array, Mask, nonzero_sizes
@@ -142,19 +141,6 @@ class ExtendedModel:
     def outputs(self) -> Batch:
         """(t, extended state, u, p) -> y, Gamma and the Hessian's pairs, each with the output as its slowest index."""
         return Batch([self.t, self.state, self.u, self.p], [self.y, self.gamma.T, self.y_hessian.T])
-
-    def start(self, experiment: Experiment, parameters: Array, initial_state: Array | None = None) -> Array:
-        """The extended state at the start. An `initial_state` replaces the experiment's."""
-        if initial_state is None and isinstance(experiment.initial_state, InitialStateFormula):
-            return self._start_from_formula(experiment, parameters)
-        return (
-            self.pack(np.asarray(experiment.initial_state if initial_state is None else initial_state))
-            + self.unit_start
-        )
-
-    def _start_from_formula(self, experiment: Experiment, parameters: Array) -> Array:
-        formula = initial_state_expression(self.model, experiment, self.p)
-        return ca.Function("start", [self.p], [self.lift(formula)])(parameters).full().ravel() + self.unit_start
 
     def sizes(self, initial_state: Array, parameters: Array) -> Array:
         """A first guess at the size of each extended state."""

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from casadi_fim.dynamics.doses import Dose, onto_doses
@@ -126,17 +125,9 @@ class Setup:
             whole[self._states] = part
         return start
 
-    def start_expression(self, c: ca.SX) -> ca.SX:
-        if self.steady is not None:
-            raise FimError("A Steady start has no formula.")
-        return self._given.expression(c)[np.argsort(self._states).tolist()]
-
     def dose_amounts(self, constants: Array, order: int = 0, count: int | None = None) -> Derivatives:
         """Likewise."""
         return self._amounts(constants, order, len(constants) if count is None else count)
-
-    def dose_expressions(self, c: ca.SX) -> ca.SX:
-        return self._amounts.expression(c)
 
     @functools.cached_property
     def seeded(self) -> Mask:

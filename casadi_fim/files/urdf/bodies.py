@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy  # It loads scipy.spatial, which is slow to import, only when that is used.
 
 from casadi_fim.errors import FimError, FimWarning
 from casadi_fim.files.urdf.description import FREE, MOVING, Joint
@@ -137,7 +137,7 @@ def _displacement(joint: Joint, position: float) -> Array:
     if joint.slides:
         pose[:3, 3] = position * joint.axis
     else:
-        pose[:3, :3] = Rotation.from_rotvec(position * joint.axis).as_matrix()
+        pose[:3, :3] = scipy.spatial.transform.Rotation.from_rotvec(position * joint.axis).as_matrix()
     return pose
 
 

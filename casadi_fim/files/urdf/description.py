@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from xml.etree.ElementTree import Element
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy  # It loads scipy.spatial, which is slow to import, only when that is used.
 
 from casadi_fim.errors import FimError
 from casadi_fim.numerics.arrays import Array
@@ -125,9 +125,11 @@ def _pose(node: Element, place: str) -> Array:
         quaternion = _numbers(origin, "quat_xyzw", place, (0, 0, 0, 1))
         if "rpy" in origin.attrib or not np.linalg.norm(quaternion):
             raise FimError(f"{place} must have either rpy or a quaternion that is not zero in its <origin>.")
-        pose[:3, :3] = Rotation.from_quat(quaternion).as_matrix()
+        pose[:3, :3] = scipy.spatial.transform.Rotation.from_quat(quaternion).as_matrix()
     else:
-        pose[:3, :3] = Rotation.from_euler("xyz", _numbers(origin, "rpy", place, (0, 0, 0))).as_matrix()
+        pose[:3, :3] = scipy.spatial.transform.Rotation.from_euler(
+            "xyz", _numbers(origin, "rpy", place, (0, 0, 0))
+        ).as_matrix()
     return pose
 
 
