@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
 
-from casadi_fim.dynamics.model import Model
+from casadi_fim.dynamics.model import Model, function_of
 from casadi_fim.dynamics.noise import NoiseLike
 from casadi_fim.errors import FimError
 from casadi_fim.files.paths import FilePath
@@ -37,6 +37,15 @@ class Robot:
     rest_state: NamedArray
     joint_names: tuple[str, ...]
     groups: dict[str, dict[str, float]]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Symbols do not pickle, and the model gets new ones."""
+        return vars(self) | {"constraints": function_of(self.model, ca.vertcat(*self.constraints), "constraints")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        model = state["model"]
+        limits = state["constraints"](model.time, model.states, model.inputs, model.parameters)
+        vars(self).update(state, constraints=limits.nonzeros())
 
     def __repr__(self) -> str:
         names = self.model.parameter_names
