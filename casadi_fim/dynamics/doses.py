@@ -5,6 +5,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from casadi_fim.dynamics.expressions import symbol_names
 from casadi_fim.dynamics.formula import Formula, numbers_or_formula
 from casadi_fim.dynamics.free import Free, start_and_mark
 from casadi_fim.errors import FimError
@@ -50,6 +51,11 @@ def onto_doses(times: Array, dose_times: Array, duration: float) -> Array:
 def _state(given: Any) -> str | int:
     if isinstance(given, ca.SX | ca.MX) and given.is_scalar() and given.is_symbolic():
         return given.name()
+    if isinstance(given, ca.MX) and given.is_scalar() and (given.is_op(ca.OP_GETNONZEROS) or given.is_output()):
+        # One entry of an MX vector is no symbol itself.
+        vector = given.dep(0).dep(0) if given.dep(0).is_op(ca.OP_VERTSPLIT) else given.dep(0)
+        if vector.is_symbolic() and vector.is_column():
+            return symbol_names(vector)[int(ca.Function("entry", [vector], [given])(np.arange(vector.numel())))]
     if isinstance(given, bool) or not isinstance(given, str | int | np.integer):
         raise FimError(f"A dose's state must be one state's name, symbol or position, but is {given!r:.60}.")
     return given if isinstance(given, str) else int(given)

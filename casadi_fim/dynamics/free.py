@@ -1,6 +1,6 @@
 """The mark on a part of an experiment that `design` and `optimize` may choose."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,6 +42,12 @@ class Free:
         self.low: Any = lows.item() if single else read_only(lows)
         self.high: Any = highs.item() if single else read_only(highs)
         self.spacing: float = gap.item()
+
+    def __float__(self) -> NoReturn:
+        raise FimError(
+            "Free may mark only an entry of initial_state, a setting of the experiment, a dose's amount, duration or "
+            "sample_times. Inputs are chosen unless they are fixed; for their range, give input_bounds."
+        )
 
     def __repr__(self) -> str:
         return f"Free({self.start}, {self.low}, {self.high}{f', spacing={self.spacing:g}' * bool(self.spacing)})"

@@ -28,6 +28,8 @@ def as_array(value: Any, name: str) -> Array:
         return _floats(value)
     except _DateError:
         raise FimError(f"{name} holds dates. Subtract the start, which gives time deltas, read as seconds.") from None
+    except FimError as error:  # From an entry that says why it is no number.
+        raise FimError(f"{name} must be real numbers. {error}") from None
     except Exception:  # CasADi raises a bare Exception for a symbol in a list.
         raise FimError(f"{name} must be real numbers in a regular array, but is {value!r:.100}.") from None
 
