@@ -35,8 +35,8 @@ def write_csv(
 
     Rows come `rate` times per unit of time from t = 0, and the last is at `duration`, by default the signal's end.
     With no rate, they are the signal's own samples. A jump adds a row just before it, so steps stay steps.
-    A trajectory's columns are its states and inputs. A recording's are its inputs and outputs, and `read_recording`
-    gives it back whole. The file is replaced atomically.
+    A trajectory's columns are its states and inputs, or its outputs if it has neither. A recording's are its inputs and
+    outputs, and `read_recording` gives it back whole. The file is replaced atomically.
     """
     if isinstance(signal, Recording):
         if rate is not None or duration is not None:
@@ -72,7 +72,7 @@ def _end(signal: object, duration: float | None) -> float:
 
 def _default_names(signal: Sampled, channels: int) -> Sequence[str]:
     if isinstance(signal, Trajectory):
-        return [*signal.model.state_names, *signal.model.input_names]
+        return [*signal.model.state_names, *signal.model.input_names] or signal.model.output_names
     if trajectory := trajectory_of(signal):
         model = trajectory.model
         return {"state": model.state_names, "input": model.input_names, "output": model.output_names}[signal.__name__]

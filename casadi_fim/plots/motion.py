@@ -105,6 +105,8 @@ def _outputs(model: Model) -> tuple[str, ...]:
 def _shown(model: Model, runs: list[_Run], names: Sequence[object] | None) -> list[str]:
     limited = [limit.quantity for run in runs for limit in run.constraints if limit.course is not None]
     known = dict.fromkeys([*_outputs(model), *model.state_names, *model.input_names, *limited])
+    if not known:
+        raise FimError("This model has only outputs to draw, which need its equations: use load(path, model).")
     if names is None:
         outputs = _outputs(model)[:_MOST_STATES]
         few = model.state_names if 0 < len(model.state_names) <= _MOST_STATES else outputs

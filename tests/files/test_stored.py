@@ -99,7 +99,7 @@ def test_what_cannot_be_saved_keeps_the_old_file(path):
     table = ca.interpolant("table", "linear", [[0, 1]], [0, 2])
     with pytest.raises(cf.FimError, match="no plain form"):
         cf.save(cf.Experiment(initial_state=[table(ca.SX.sym("p"))], duration=1), path)
-    with pytest.raises(cf.FimError, match="thing is a dict"):
+    with pytest.raises(cf.FimError, match="thing is of type dict"):
         cf.save([PLAIN, {}], path)
     with pytest.raises(cf.FimError, match=r"save\(thing, path\)"):
         cf.save(path, PLAIN)

@@ -47,7 +47,7 @@ def _write(thing: object) -> dict[str, Any]:
             return {"kind": name, **kind.write(thing)}
     raise FimError(
         "save(thing, path) takes an Experiment, a Recording, the result of design, optimize, estimate or monte_carlo, "
-        f"or a list of those, but thing is a {type(thing).__name__}."
+        f"or a list of those, but thing is of type {type(thing).__name__}."
     )
 
 

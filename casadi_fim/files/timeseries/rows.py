@@ -80,9 +80,10 @@ def _as_integrated(signal: Sampled) -> Sampled:
 
 
 def values_at(signal: Sampled, times: Array) -> Array:
-    """(times, channels). A trajectory's channels are its states, then its inputs."""
+    """(times, channels). A trajectory's channels are its states, then its inputs; with neither, its outputs."""
     if isinstance(signal, Trajectory):
         given: Any = np.hstack([signal.state(times), signal.input(times)])
+        given = given if given.size else signal.output(times)
     elif isinstance(signal, Curve) or trajectory_of(signal):
         given = signal(times)
     else:
