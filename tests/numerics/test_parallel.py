@@ -17,10 +17,11 @@ import psutil
 import pytest
 from threadpoolctl import threadpool_info
 
-from casadi_fim import Experiment, FimError, FimWarning, Model, information
+from casadi_fim import Experiment, FimError, FimWarning, Model, information, monte_carlo
 from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.notices import notify_once
 from casadi_fim.numerics.parallel import local, map_tasks, process
+from tests.together.problems import drug_in_scenarios
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
 
@@ -202,6 +203,16 @@ def test_the_tasks_of_a_dead_local_worker_are_done_by_the_caller(spare_core, tmp
     assert not workers()
 
 
+def test_a_whole_experiment_is_designed_and_tried_on_dask_as_it_is_here(dask_client):
+    problem, found = drug_in_scenarios(), []
+    with ThreadPoolExecutor(1) as here:
+        for executor in (here, dask_client.get_executor()):
+            best = problem.design(starts=2, executor=executor)
+            trials = monte_carlo(problem.model, problem.parameters, [best.experiment] * 3, 2, executor=executor)
+            found.append(np.concatenate([best.start_costs, trials.estimates], axis=None))
+    np.testing.assert_allclose(*found, rtol=1e-9)
+
+
 def test_dask_workers_that_share_no_cache_each_compile_the_model(dask_client, tmp_path):
     x, k = ca.MX.sym("x"), ca.MX.sym("k")
     model = Model(states=x, parameters=k, dynamics=-k * x)
@@ -258,6 +269,7 @@ def test_a_worker_of_the_users_own_pool_starts_no_more(process_pool):
 UNGUARDED_SCRIPT = """
 import os, pathlib, sys, time
 from casadi_fim.numerics.parallel import local, map_tasks
+from tests.together.problems import drug_in_scenarios
 
 local.spare_cores = lambda: 1
 print("top level", flush=True)
