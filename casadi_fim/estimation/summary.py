@@ -19,7 +19,7 @@ _MUCH_WIDER = 1.5  # Robust errors over plain ones.
 def summarise(descent: Descent, history: list[FitStep]) -> Fit:
     """It holds no model, whose symbols would not survive the trip from a worker."""
     point, problem = descent.point, descent.point.shooting.problem
-    model, shown, uncertainty = problem.model, problem.shown, Uncertainty(point)
+    model, shown, uncertainty = problem.model, problem.shown, Uncertainty(point, descent.linearisation)
     robust, parameters, names = robust_errors(uncertainty), point.parameters[:shown].copy(), problem.names[:shown]
     covariance, robust_covariance = uncertainty.covariance(), uncertainty.covariance(robust.inner)
     diagnosis, squares = diagnose(uncertainty, robust), _sum_of_squares(uncertainty)

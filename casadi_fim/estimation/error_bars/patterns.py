@@ -34,8 +34,8 @@ def unevenness(innovations: Array, levels: Array) -> float:
 def _ranks(values: Array) -> Array:
     """With zero mean and unit variance."""
     ranks = np.empty(len(values))
-    ranks[np.argsort(values, kind="stable")] = np.linspace(-1, 1, len(values))
-    return ranks * np.sqrt(3 * (len(values) - 1) / (len(values) + 1))
+    ranks[values.argsort(kind="stable")] = np.arange(len(values)) - (len(values) - 1) / 2
+    return ranks * (12 / (len(values) ** 2 - 1)) ** 0.5
 
 
 def _starts(count: int, blocks: int) -> Indices:

@@ -20,12 +20,12 @@ class Uncertainty:
     `root` turns independent errors of that variance into those of the free parameters, as far as they are identified.
     """
 
-    def __init__(self, point: Point) -> None:
+    def __init__(self, point: Point, model: Linearisation | None = None) -> None:
         problem, count = point.shooting.problem, point.shooting.count
         if problem.loss != "squares":
             point = Point(point.shooting, point.unknowns, point.forecasts, point.accuracy, settled=True)
         self.point, self._problem, free = point, problem, problem.free
-        self._model = Linearisation(point, natural_sizes(point))
+        self._model = model if model and model.point is point else Linearisation(point, natural_sizes(point))
         rows = self._model.reduced()[0][:, :-1]
         # What is left of a lost column is the integration's error, which would pass for information once rescaled.
         least = np.maximum(

@@ -13,7 +13,7 @@ from casadi_fim.numerics.arrays import Array
 
 # Gauss-Newton is kept while it foretells a step's gain to within this share.
 _GOOD_ENOUGH = 0.25
-_WILD = 10
+_NOTHING_TO_LEARN, _WILD = 0.02, 10
 _LEAST_SLOPE = 1e-7  # Against the largest.
 _LEAST_SHARE = 0.2  # Of Gauss-Newton's curvature that S leaves in any direction, so that the model stays convex.
 
@@ -31,8 +31,10 @@ class Curvature:
         # The nodes' states would need a curvature too, and a wild trial says nothing about the neighbourhood.
         if point.shooting.size > point.shooting.count or trial.squares > _WILD * point.squares:
             return
-        move, before, after = step / _units(point), _rows(point), _rows(trial)
         gain, foretold = point.objective - trial.objective, model.decrease(step)
+        if not self.is_needed and abs(gain - foretold) < _NOTHING_TO_LEARN * foretold:
+            return
+        move, before, after = step / _units(point), _rows(point), _rows(trial)
         bend = float(move @ self._matrix @ move)
         change = after[:, -1] @ after[:, :-1] - before[:, -1] @ before[:, :-1]
         if abs(gain) + foretold < 10 * blur:  # The slopes still show what the objective no longer does.

@@ -7,6 +7,7 @@ import numpy as np
 
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.likelihood.shooting import Shooting
+from casadi_fim.estimation.search.linearisation import Linearisation
 from casadi_fim.numerics.arrays import Array, nonzero_sizes
 from casadi_fim.numerics.labels import named
 
@@ -42,6 +43,7 @@ class Descent:
     point: Point
     message: str
     last_step: Array | None = None
+    linearisation: Linearisation | None = None  # There, if the descent still has it.
 
     @property
     def converged(self) -> bool:
@@ -143,11 +145,12 @@ def is_exact(point: Point) -> bool:
     return point.misfit <= (100 * integration_error(point)) ** 2
 
 
-def converged(point: Point, promised: float, tolerance: float, last_step: Array | None = None) -> Descent:
+def converged(model: Linearisation, promised: float, tolerance: float, last_step: Array | None = None) -> Descent:
     """Says so if the integration's error ended a descent noticeably short of its `tolerance`."""
+    point = model.point
     if is_exact(point) or promised <= decrease_of(point, max(tolerance, _NOTICEABLE)):
-        return Descent(point, CONVERGED, last_step)
-    return Descent(point, NEARLY_CONVERGED.format(np.sqrt(promised / decrease_of(point, 1.0))), last_step)
+        return Descent(point, CONVERGED, last_step, model)
+    return Descent(point, NEARLY_CONVERGED.format(np.sqrt(promised / decrease_of(point, 1.0))), last_step, model)
 
 
 def stalled(point: Point, promised: float) -> Descent:

@@ -110,10 +110,10 @@ class Linearisation:
             left, values, right = self._spectrum(key, moving)
             target = step.copy()
             target[moving] = -right @ (
-                values / (values**2 + damping) * (left @ (rows @ (change * np.append(~moving, True))))
+                values / (values**2 + damping) * (left @ (rows @ (change * np.concatenate([~moving, [True]]))))
             )
             limited = target.clip(lowest, highest)
-            if not len(beyond := np.flatnonzero(moving & (limited != target))):
+            if not len(beyond := (moving & (limited != target)).nonzero()[0]):
                 step[:] = target
                 break
             fractions = (limited - step)[beyond] / (target - step)[beyond]

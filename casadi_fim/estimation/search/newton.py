@@ -34,7 +34,7 @@ def descend_by_line_search(point: Point, log: Log, tolerance: float) -> Descent:
         model = Linearisation(point, natural_sizes(point))
         promised = model.decrease(model.step(0.0, *room(point)))
         if promised <= negligible_decrease(point, tolerance):
-            return converged(point, promised, tolerance)
+            return converged(model, promised, tolerance)
         if not log.remaining:
             return log.exhausted(point)
         for stage, direction in _directions(model):

@@ -57,7 +57,7 @@ def is_convincing(descent: Descent, found_twice: bool = False) -> bool:
     if problem.has_one_minimum:
         return True
     noise_fits = problem.noise_is_known and chi_square_deviations(point.squares, problem.redundancy) < _WORTH_A_SEARCH
-    idle, vague = _undetermined(point)
+    idle, vague = _undetermined(point, descent.linearisation)
     values, guess = np.abs(point.parameters), np.abs(problem.guess)
     # A parameter that has run far from its guess and is now undetermined has most likely strayed onto a plateau.
     strayed = vague & (values > 100 * guess) & (guess > 0)
@@ -116,11 +116,12 @@ def is_on_plateau(point: Point) -> bool:
     return bool(_undetermined(point)[1].any())
 
 
-def _undetermined(point: Point) -> tuple[Mask, Mask]:
+def _undetermined(point: Point, model: Linearisation | None = None) -> tuple[Mask, Mask]:
     """The parameters that hardly affect the outputs, and those whose standard error exceeds their value."""
     problem, count = point.shooting.problem, point.shooting.count
-    sizes, noise = natural_sizes(point), np.sqrt(point.squares / problem.redundancy) + integration_error(point)
+    model = model or Linearisation(point, natural_sizes(point))
+    sizes, noise = model.sizes, np.sqrt(point.squares / problem.redundancy) + integration_error(point)
     inside = (point.parameters > problem.low) & (point.parameters < problem.high) & ~problem.of_noise
-    rows = Linearisation(point, sizes).reduced()[0][:, :-1] * problem.free
+    rows = model.reduced()[0][:, :-1] * problem.free
     errors = noise * np.sqrt(np.diag(Identifiability(rows.T @ rows).covariance()))
     return inside & ((point.influences * sizes)[:count] < 1e-3 * noise), inside & (errors > np.abs(point.parameters))

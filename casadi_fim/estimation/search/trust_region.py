@@ -54,7 +54,7 @@ def descend(point: Point, log: Log, tolerance: float, most_iterations: int | Non
         promised = model.decrease(full_step)
         strikes, least_promise = (strikes + 1) * (0.9 * least_promise < promised < blur), min(least_promise, promised)
         if strikes >= _STRIKES or _is_done(point, promised, promised_before, tolerance, iteration == iterations):
-            return converged(point, promised, tolerance, full_step if _length(model, full_step) < 0.1 else None)
+            return converged(model, promised, tolerance, full_step if _length(model, full_step) < 0.1 else None)
         if iteration == iterations:
             break
         guard = -np.where(problem.logarithmic, _LARGEST_RADIUS, _MOST_SHRINKAGE) * now
