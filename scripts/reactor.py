@@ -27,18 +27,16 @@ start = cf.Experiment(
     sample_times=eighths,
 )
 
-for criterion in "ED":
-    best = cf.design(
-        model,
-        [84.79, 371.72, 7.78, 15.05],
-        start,
-        criterion=criterion,
-        scale="relative",
-        input_bounds=(300, 700),
-        hold=eighths,
-        starts=32,
-    )
-    eigenvalues = best.information.eigenvalues
-    print(best)
-    print(f"Smallest eigenvalue {eigenvalues[0]:.2f}, log10 det {np.log10(eigenvalues).sum():.5f}\n")
-    plots.trajectories(best).savefig(f"reactor_{criterion}.png")
+best = cf.design(
+    model,
+    [84.79, 371.72, 7.78, 15.05],
+    start,
+    criterion="D",
+    scale="relative",
+    input_bounds=(300, 700),
+    hold=eighths,
+    starts=32,
+)
+print(best)
+print(f"log10 det {np.log10(best.information.eigenvalues).sum():.5f}")
+plots.trajectories(best).savefig("reactor.png")
