@@ -181,3 +181,11 @@ def test_bounds_hold_on_an_unstable_system():
     assert best.converged and best.needs_feedback
     assert best.cost == pytest.approx(saturated + 1.5**2 / (2 * gain), rel=3e-4)
     assert np.abs(best.experiment.input(dense(40))).max() <= 1.5
+
+
+def test_a_long_quantity_is_named_by_its_output():
+    effort = sum(ca.sin(k * x + u) * v / k**2 for k in range(1, 9)) + u
+    model = cf.Model(states=[x, v], inputs=[u], dynamics=[v, u], outputs={"place": x, "effort": effort})
+    start = cf.Experiment(initial_state=[0, 0], duration=1)
+    best = cf.optimize(model, [], start, running_cost=(u - 1) ** 2, constraints=[effort <= 9, 2 * effort <= 50])
+    assert [limit.quantity for limit in best.constraints] == ["effort", "constraints[1]"]

@@ -1,5 +1,6 @@
 """Reading users' comparisons, such as `v <= 0.12`, as limits on a quantity."""
 
+import contextlib
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -53,7 +54,7 @@ def read_limits(model: Model, given: Any, kind: str, name: str) -> list[tuple[Li
         if not isinstance(entry, ca.SX | ca.MX):
             raise FimError(f"{place} must compare CasADi expressions, as in `v <= 0.12`, but is {entry!r:.80}.")
         for comparison in function_of(model, entry, place)(*named_symbols(model)).nonzeros():
-            found += [_limit(*parts, kind, place) for parts in _comparisons(ca.SX(comparison), kind, place)]
+            found += [_limit(model, *parts, kind, place) for parts in _comparisons(ca.SX(comparison), kind, place)]
     return found
 
 
@@ -112,7 +113,7 @@ def _ascending(expression: ca.SX) -> list[ca.SX]:
     return [*_ascending(smaller), *_ascending(larger)]
 
 
-def _limit(left: ca.SX, relation: str, right: ca.SX, kind: str, place: str) -> tuple[Limit, ca.SX]:
+def _limit(model: Model, left: ca.SX, relation: str, right: ca.SX, kind: str, place: str) -> tuple[Limit, ca.SX]:
     if left.op() in _TRUTHS or right.op() in _TRUTHS:
         raise FimError(f"{place} compares the truth of a comparison, which is only 0 or 1. {TWO_SIDED_ADVICE}")
     if left.is_constant() and right.is_constant():
@@ -125,9 +126,18 @@ def _limit(left: ca.SX, relation: str, right: ca.SX, kind: str, place: str) -> t
         left, right = left - right, ca.SX(0)
     if not np.isfinite(bound := float(right)):
         raise FimError(f"{place} has the limit {bound}. Give a finite one, or leave the constraint out.")
-    return Limit(kind, _name(left, place), relation, bound), left
+    return Limit(kind, _name(model, left) or place, relation, bound), left
 
 
-def _name(quantity: ca.SX, place: str) -> str:
+def _name(model: Model, quantity: ca.SX) -> str | None:
+    """Its formula if that is short, or else the output that has its value at an arbitrary point."""
     text = str(quantity) if ca.n_nodes(quantity) < _LONGEST_NAME else "@"
-    return place if "@" in text or len(text) > _LONGEST_NAME else text
+    if "@" not in text and len(text) <= _LONGEST_NAME:
+        return text
+    symbols, generator = named_symbols(model), np.random.default_rng(0)
+    point = [generator.uniform(0.5, 1.0, group.numel()) for group in symbols]
+    value = float(ca.Function("quantity", symbols, [quantity])(*point))
+    with contextlib.suppress(RuntimeError):  # An output that calls the user's code may refuse the point.
+        outputs = zip(model.output_names, model.output(*point).full().ravel(), strict=True)
+        return next((name for name, output in outputs if abs(output - value) < 1e-12 * abs(value)), None)
+    return None
