@@ -19,7 +19,7 @@ from casadi_fim.estimation.report import describe
 from casadi_fim.estimation.search.descent import FitStep
 from casadi_fim.numerics.aliases import MaybeNone
 from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.labels import named
+from casadi_fim.numerics.labels import NamedArray, NamedField, named
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -34,16 +34,18 @@ class Fit:
     parameter_names: tuple[str, ...]  # One that is `separate` stands for each recording, as "gain[0]", "gain[1]".
     state_names: tuple[str, ...]
     output_names: tuple[str, ...]
-    parameters: Array
-    covariance: Array  # If the noise is as assumed. Zero for a fixed parameter, infinite for an unidentifiable one.
-    robust_covariance: Array  # For the noise that the residuals show.
+    parameters: NamedField
+    covariance: (
+        NamedField  # If the noise is as assumed. Zero for a fixed parameter, infinite for a lost one.
+    )
+    robust_covariance: NamedField  # For the noise that the residuals show.
     information: Information  # About all the model's parameters, fixed ones too.
     rank: int  # Among the parameters that are not fixed.
     residual_sum_of_squares: float  # Weighted by the inverse of the noise's covariance, unless that was pooled.
     degrees_of_freedom: int
     robust_degrees_of_freedom: float
     noise: str  # The model's, "known" or "fitted" with its parameters; or "pooled", "per_output" or "process".
-    noise_covariance: Array  # The model's or the estimate; each output's mean variance where it varies.
+    noise_covariance: NamedField  # The model's or the estimate; each output's mean variance where it varies.
     converged: bool
     message: str
     warnings: tuple[str, ...]
@@ -52,15 +54,17 @@ class Fit:
     bounds: tuple[Array, Array]  # Equal for a fixed parameter.
     fitted_states: tuple[str, ...]
     recordings: tuple[Recording, ...]
-    predictions: tuple[Array, ...]  # For each recording, (samples, outputs); a filter's are from the samples before.
+    predictions: tuple[
+        NamedField, ...
+    ]  # For each recording, (samples, outputs); a filter's are its forecasts.
     # For each recording, (nodes, 1 + states): a time and the state then. The first is the initial state. Others follow
     # only where the motion is too sensitive to be integrated in one piece.
     nodes: tuple[Array, ...]
     log_likelihood: float = np.nan  # Unknown only in a file from before it was saved.
     recommended: Literal["plain", "robust"] = "plain"
-    process_noise: Array | MaybeNone = None  # For each state, as far as noise="process" estimated it.
-    initial_state_errors: Array | MaybeNone = None  # (recordings, states); zero where not fitted.
-    robust_initial_state_errors: Array | MaybeNone = None
+    process_noise: NamedField = None  # For each state, as far as noise="process" estimated it.
+    initial_state_errors: NamedField = None  # (recordings, states); zero where not fitted.
+    robust_initial_state_errors: NamedField = None
     outliers: tuple[tuple[int, int, int], ...] = ()  # (recording, sample, output)
     separate: tuple[str, ...] = ()
     loss: str = "squares"
@@ -94,7 +98,7 @@ class Fit:
     def __contains__(self, name: object) -> bool:
         return name in self.parameter_names or name in self.separate
 
-    def parameters_of(self, recording: int) -> Array:
+    def parameters_of(self, recording: int) -> NamedArray:
         """The model's parameters in the recording with that index: `parameters`, unless some are `separate`."""
         if not isinstance(recording, int | np.integer) or not 0 <= recording < len(self.recordings):
             raise FimError(
@@ -111,15 +115,15 @@ class Fit:
         return self.residual_sum_of_squares / 2
 
     @property
-    def standard_errors(self) -> Array:
+    def standard_errors(self) -> NamedArray:
         return named(np.sqrt(np.diag(self.covariance)), self.parameter_names)
 
     @property
-    def robust_standard_errors(self) -> Array:
+    def robust_standard_errors(self) -> NamedArray:
         return named(np.sqrt(np.diag(self.robust_covariance)), self.parameter_names)
 
     @property
-    def correlations(self) -> Array:
+    def correlations(self) -> NamedArray:
         """Zero off the diagonal for a parameter that is fixed or unidentifiable."""
         errors = self.standard_errors
         known = np.ix_(*[np.isfinite(errors) & (errors > 0)] * 2)
@@ -137,12 +141,12 @@ class Fit:
         return tuple(name for name, value, low, high in rows if low < high and value in (low, high))
 
     @property
-    def initial_states(self) -> Array:
+    def initial_states(self) -> NamedArray:
         """(recordings, states), whether fitted or given."""
         return named(np.array([nodes[0, 1:] for nodes in self.nodes]), self.state_names)
 
     @property
-    def residuals(self) -> tuple[Array, ...]:
+    def residuals(self) -> tuple[NamedArray, ...]:
         """For each recording, measured less predicted, with NaN where a value is missing."""
         pairs = zip(self.recordings, self.predictions, strict=True)
         return tuple(named(run.measurements - predicted, self.output_names) for run, predicted in pairs)

@@ -57,7 +57,11 @@ def _initial_states(fit: "Fit") -> Iterator[str]:
     errors = fit.robust_initial_state_errors if fit.recommended == "robust" else fit.initial_state_errors
     for index, (values, sizes) in enumerate(zip(fit.initial_states, errors, strict=True)):
         triples = zip(fit.state_names, values, sizes, strict=True)
-        listed = ", ".join(f"{name} {x:.6g} +- {size:.2g}" for name, x, size in triples if name in fit.fitted_states)
+        listed = ", ".join(
+            f"{name} {x:.6g}" + f" +- {size:.2g}" * bool(size >= 0)
+            for name, x, size in triples
+            if name in fit.fitted_states
+        )
         yield f"Initial state{f' of recording {index}' * (len(errors) > 1)}: {listed}."
 
 

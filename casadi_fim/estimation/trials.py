@@ -20,7 +20,7 @@ from casadi_fim.estimation.search.routes import MAX_ITERATIONS, ROUGH_ACCURACY, 
 from casadi_fim.estimation.simulated_runs import SimulatedRuns
 from casadi_fim.numerics.aliases import Bounds, Values
 from casadi_fim.numerics.arrays import Array, named_vector, seed_sequence, whole_number
-from casadi_fim.numerics.labels import named
+from casadi_fim.numerics.labels import NamedArray, NamedField, named
 from casadi_fim.numerics.parallel import map_tasks
 from casadi_fim.numerics.sizes import TRIALS
 from casadi_fim.numerics.tables import format_table
@@ -36,10 +36,10 @@ class MonteCarlo:
     """
 
     parameter_names: tuple[str, ...]
-    parameters: Array
-    estimates: Array
+    parameters: NamedField
+    estimates: NamedField
     failed: int
-    cramer_rao: Array
+    cramer_rao: NamedField
 
     def __post_init__(self) -> None:
         for name in ("parameters", "estimates", "cramer_rao"):
@@ -54,15 +54,15 @@ class MonteCarlo:
         return len(self.estimates) + self.failed
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> NamedArray:
         return named(self.estimates.mean(axis=0), self.parameter_names)
 
     @property
-    def covariance(self) -> Array:
+    def covariance(self) -> NamedArray:
         return named(np.atleast_2d(np.cov(self.estimates, rowvar=False)), self.parameter_names)
 
     @property
-    def standard_errors(self) -> Array:
+    def standard_errors(self) -> NamedArray:
         return named(self.estimates.std(axis=0, ddof=1), self.parameter_names)
 
     def __repr__(self) -> str:

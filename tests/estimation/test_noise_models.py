@@ -49,6 +49,12 @@ def test_constant_and_proportional_noise_are_fitted(method):
     assert_allclose(fit.standard_errors, expected.standard_errors, rtol=1e-4)
 
 
+def test_proportional_noise_of_a_given_size_is_known():
+    fit = cf.estimate(decay(cf.Noise(proportional=0.1)), [5, 1], run(CLEAN * (1 + 0.1 * ERRORS)))
+    assert fit.noise == "known"
+    assert_allclose(np.diff(fit.confidence_intervals()).ravel(), 2 * stats.norm.ppf(0.975) * fit.standard_errors)
+
+
 def test_a_noise_that_the_data_do_not_show_ends_at_zero():
     values = CLEAN * (1 + 0.1 * ERRORS * np.linspace(1, 0.2, len(TIMES)))
     fit = cf.estimate(decay(cf.Noise(size, proportional=share), size, share), [5, 1, 0.1, 0.1], run(values))

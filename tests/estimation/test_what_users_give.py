@@ -191,3 +191,11 @@ def test_a_linear_regression_is_not_searched_further():
     fit = cf.estimate(model, [1, 1], recording(TIMES, np.cos(5 * TIMES), []))
     assert_allclose(fit.parameters, np.polyfit(TIMES, np.cos(5 * TIMES), 1)[::-1], rtol=1e-6)
     assert {step.stage for step in fit.history} <= {"single shooting", "refinement"}
+
+
+def test_rounding_does_not_pass_for_the_effect_of_a_parameter_at_zero():
+    t, slope, idle = symbols("t slope idle")
+    nothing = ca.sin(t) ** 2 + ca.cos(t) ** 2 - 1
+    model = cf.Model(states=[], dynamics=[], time=t, parameters=[slope, idle], outputs=[slope * t + idle * nothing])
+    fit = cf.estimate(model, [1, 0], recording(TIMES, 2 * TIMES + 0.1 * np.cos(9 * TIMES), []))
+    assert np.isinf(fit.standard_errors).tolist() == [False, True] and abs(fit["idle"]) < 1e3

@@ -13,7 +13,7 @@ from casadi_fim.estimation.likelihood.losses import LOSSES
 from casadi_fim.estimation.likelihood.observations import is_correlated
 from casadi_fim.estimation.likelihood.prior import PriorLike, prior_formula
 from casadi_fim.estimation.likelihood.problem import Problem
-from casadi_fim.estimation.likelihood.roles import in_noise
+from casadi_fim.estimation.likelihood.roles import in_equations, in_noise
 from casadi_fim.estimation.likelihood.unknown_noise import added_disturbances, with_unknown_noise
 from casadi_fim.estimation.recording import Recording, Recordings, in_order_of, under_limit
 from casadi_fim.numerics.aliases import Bounds, Values
@@ -130,7 +130,7 @@ def _kind_of_noise(model: Model, recordings: Sequence[Recording], asked: Any, fr
 
 
 def described_noise(model: Model, free: Mask) -> str:
-    return "fitted" if not noise_of(model).plain and (in_noise(model) & free).any() else "known"
+    return "fitted" if not noise_of(model).plain and (in_noise(model) & ~in_equations(model) & free).any() else "known"
 
 
 def _with_hidden_noise(problem: Problem) -> Problem:

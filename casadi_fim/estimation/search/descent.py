@@ -12,6 +12,7 @@ from casadi_fim.numerics.arrays import Array, nonzero_sizes
 from casadi_fim.numerics.labels import named
 
 _ERROR_GROWTH = 10  # An integration's error over its tolerance.
+_ROUNDING = 1e-13  # Of the outputs. A unit change from a guess of zero that moves them less has no effect.
 _NOTICEABLE = 0.01  # In standard errors.
 
 CONVERGED = "Converged."
@@ -109,7 +110,9 @@ def natural_sizes(point: Point) -> Array:
     shooting, count = point.shooting, point.shooting.count
     guess, influences = shooting.problem.guess, point.influences
     explaining = max(np.sqrt(point.squares), 1e-4 * point.magnitude) / np.where(influences > 0, influences, np.inf)
-    near_zero = np.where(influences[:count] > 0, explaining[:count], np.abs(guess))
+    near_zero = np.where(
+        influences[:count] > _ROUNDING * point.magnitude * (guess == 0), explaining[:count], np.abs(guess)
+    )
     sizes = np.maximum(np.abs(point.parameters), np.minimum(near_zero, np.where(guess == 0, np.inf, np.abs(guess))))
     sizes = np.where(shooting.problem.logarithmic, point.parameters, sizes)
     if shooting.size > count:
