@@ -1,6 +1,6 @@
 import re
+from dataclasses import replace
 from types import SimpleNamespace
-from unittest import mock
 
 import casadi as ca
 import numpy as np
@@ -54,9 +54,8 @@ def test_the_example_gives_the_doses_after_a_steady_start(tmp_path):
         initial_state=cf.Steady([0], 6), duration=1, settings={"size": 8}, doses=doses, sample_times=[0.5]
     )
     no_gain = SimpleNamespace(curve=cf.Signal([0], [0]))  # So that only the doses can bring the plant to the plan.
-    plan = SimpleNamespace(experiment=run, trajectory=cf.simulate(model, [2], run), gain=no_gain)
-    with mock.patch("casadi_fim.files.c_export.export.Solution", SimpleNamespace):
-        cf.export_c(model, tmp_path, plan)
+    plan = replace(smooth_solution(), experiments=[run], trajectories=[cf.simulate(model, [2], run)], gains=[no_gain])
+    cf.export_c(model, tmp_path, plan)
     finals = re.findall(r"= (\S+) \(planned (\S+)\)", build_and_run(tmp_path, "model.c", "model_example.c"))
     assert_allclose(np.array(finals, dtype=float), 4 * np.exp(-2) + 4 * np.exp(-4 / 3), rtol=1e-5)
     tables = ["start[0]", "start[1]", "doses[2]", "doses[3]", "parameters[1]", "sample_times[0]"]
