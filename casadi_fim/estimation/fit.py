@@ -35,9 +35,7 @@ class Fit:
     state_names: tuple[str, ...]
     output_names: tuple[str, ...]
     parameters: NamedField
-    covariance: (
-        NamedField  # If the noise is as assumed. Zero for a fixed parameter, infinite for a lost one.
-    )
+    covariance: NamedField  # If the noise is as assumed. Zero for a fixed parameter, infinite for a lost one.
     robust_covariance: NamedField  # For the noise that the residuals show.
     information: Information  # About all the model's parameters, fixed ones too.
     rank: int  # Among the parameters that are not fixed.
@@ -54,9 +52,7 @@ class Fit:
     bounds: tuple[Array, Array]  # Equal for a fixed parameter.
     fitted_states: tuple[str, ...]
     recordings: tuple[Recording, ...]
-    predictions: tuple[
-        NamedField, ...
-    ]  # For each recording, (samples, outputs); a filter's are its forecasts.
+    predictions: tuple[NamedField, ...]  # For each recording, (samples, outputs); a filter's are its forecasts.
     # For each recording, (nodes, 1 + states): a time and the state then. The first is the initial state. Others follow
     # only where the motion is too sensitive to be integrated in one piece.
     nodes: tuple[Array, ...]

@@ -47,7 +47,7 @@ class MonteCarlo:
 
     def __getitem__(self, name: str) -> Array:
         """That parameter's estimates."""
-        return np.asarray(self.estimates[name])  # type: ignore[call-overload]
+        return np.asarray(self.estimates[name])
 
     @property
     def trials(self) -> int:

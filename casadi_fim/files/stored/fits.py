@@ -74,7 +74,8 @@ def read_fit(field: Field, model: Model | None) -> Fit:
         **(_read_additions(field, recordings, names) if field.version > 1 else _earlier_advice(field)),
     )
     if model is not None:
-        require_names(model, names | {"parameter": fit.parameters_of(0).labels.names}, "The fit")  # type: ignore[attr-defined]
+        labels = fit.parameters_of(0).labels
+        require_names(model, names | {"parameter": labels.names if labels else ()}, "The fit")
     return fit
 
 
