@@ -14,6 +14,7 @@ from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.curve import Curve
 
 _MOST_LISTED = 40  # A longer list is for a file, not for reading.
+_MOST_SAMPLES_LISTED = 200
 
 
 def protocol(experiment: Experiment, trajectory: Trajectory, title: str) -> str:
@@ -29,7 +30,8 @@ def protocol(experiment: Experiment, trajectory: Trajectory, title: str) -> str:
     for channel, name in enumerate(model.input_names):
         lines.append(f"{name}: {_course(trajectory._input, channel, duration)}")
     if (times := experiment.sample_times) is not None:
-        lines.append(f"samples: {_sample_times(times)}")
+        jumps = np.union1d(trajectory.dose_times, trajectory._input.corners)
+        lines.append(f"samples: {_sample_times(times, jumps, duration)}")
     wrapped = (textwrap.fill(line, 116, initial_indent="  ", subsequent_indent="    ") for line in lines)
     return "\n".join([f"{title}, for a duration of {duration:.6g}", *wrapped])
 
@@ -47,10 +49,8 @@ def _assignments(names: tuple[str, ...], values: Array) -> str:
     return _listed([f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True)])
 
 
-def _listed(entries: list[str]) -> str:
-    return ", ".join(entries[:_MOST_LISTED]) + f", and {len(entries) - _MOST_LISTED} more" * (
-        len(entries) > _MOST_LISTED
-    )
+def _listed(entries: list[str], most: int = _MOST_LISTED) -> str:
+    return ", ".join(entries[:most]) + f", and {len(entries) - most} more" * (len(entries) > most)
 
 
 def _course(input: Curve, channel: int, duration: float) -> str:
@@ -73,7 +73,13 @@ def _rounded(values: Array, digits: int) -> Array:
     return np.where(np.abs(values) < 10.0**-digits * np.abs(values).max(), 0.0, values)
 
 
-def _sample_times(times: Array) -> str:
+def _sample_times(times: Array, jumps: Array, duration: float) -> str:
     if len(times) > 8 and np.ptp(steps := np.diff(times)) <= 1e-6 * steps.mean():
         return f"{len(times)}, every {steps.mean():.6g} from {times[0]:.6g} to {times[-1]:.6g}"
-    return "at " + _listed([f"{t:.5g}" for t in times])
+    return "at " + _listed([_moment(t, jumps, duration) for t in times], _MOST_SAMPLES_LISTED)
+
+
+def _moment(time: float, jumps: Array, duration: float) -> str:
+    """Rounding must not carry a sample across a dose or a step of the input."""
+    near = jumps[(jumps != time) & (np.abs(jumps - time) <= max(5e-5 * time, 1e-7 * duration))]
+    return f"just {'after' if time > near[0] else 'before'} {near[0]:.6g}" if len(near) else f"{time:.5g}"

@@ -112,7 +112,7 @@ class Projector:
             end = end + beginning.doses[doses >= run.duration].sum(axis=0)
         totals[0] += self.levels[index] * run.duration
         samples = np.concatenate([o.before_events if run.equations.has_events else o.samples for o in outcomes])
-        curve = joined_curve([outcome.curve for outcome in outcomes], doses)
+        curve = joined_curve([o.curve for o in outcomes], doses) if size else Curve.constant(np.empty(0), run.duration)
         turns = np.concatenate([outcome.turns for outcome in outcomes if len(outcome.turns)] or [NO_TURNS])
         return Motion(run, plan, constants, beginning, curve, end, totals, samples[:, :size], turns)
 
