@@ -15,6 +15,7 @@ from casadi_fim.control.descent.exchange import exchanged
 from casadi_fim.control.descent.first_motion import first_motion
 from casadi_fim.control.descent.history import History, Step, Stop
 from casadi_fim.control.descent.position import Position, first_pass_tolerance
+from casadi_fim.control.descent.replication import replicated
 from casadi_fim.control.descent.starts import followed, inside, random_plan, redrawn, shaken
 from casadi_fim.control.direction.newton import Newton
 from casadi_fim.control.direction.printed import Printed, checked_weights
@@ -157,14 +158,17 @@ class _Search:
                     best = self._better(best, self._shaken(start, sizes, amplitude), is_lenient)
             if best.stop.is_final and best.standing.is_met and (best.is_at_saddle or _never_moved(best)):
                 best = self._better(best, self._shaken(best.iterate, best.input_sizes, 0.1))
-            for _ in range(_MOST_EXCHANGES * any(run.free_times for run in self._problem.runs)):
+            for _ in range(_MOST_EXCHANGES):
                 before = best
-                for plans in exchanged(best.iterate, self._generator)[:3] if best.stop.is_final else []:
+                for plans in self._exchanges(best.iterate) if best.stop.is_final else []:
                     if best is before and not history.is_over:
                         best = self._better(best, self._at(best.iterate, plans, best.input_sizes))
                 if best is before or history.is_over:
                     break
         return replace(best, history=tuple(history.steps))
+
+    def _exchanges(self, iterate: Iterate) -> list[list[Plan]]:
+        return [*exchanged(iterate, self._generator)[:3], *replicated(iterate)]
 
     def _shaken(self, iterate: Iterate, sizes: list[Array], amplitude: float | None = None) -> Iterate | None:
         return shaken(iterate, sizes, self._project, self._generator, self._settings.rule().most_growth, amplitude)

@@ -50,3 +50,26 @@ def test_times_a_million_apart_are_both_found():
     model = Model(states=[x, y], parameters=[a, b], dynamics=[-a * x, -b * y], outputs=[x + y])
     start = Experiment(initial_state=[1, 1], duration=1e4, sample_times=Free([100, 200], 0, 1e4))
     assert cf.design(model, [1e3, 1e-3], start, criterion="D", scale="relative").cost == pytest.approx(np.e**2, 1e-4)
+
+
+def test_a_parabola_with_no_states_is_sampled_at_both_ends_and_the_middle():
+    t, a, b, c = symbols("t a b c")
+    model = Model(states=[], dynamics=[], time=t, parameters=[a, b, c], outputs=[a + b * t + c * t**2])
+    start = Experiment(initial_state=[], duration=2, sample_times=Free([0.2, 0.5, 1.2], 0, 2))
+    assert_allclose(cf.design(model, [1, 1, 1], start, criterion="D").experiment.sample_times, [0, 1, 2], atol=1e-3)
+
+
+def test_twenty_runs_of_a_saturation_curve_split_evenly():
+    s, v, k = symbols("s v k")
+    model = Model(states=[], dynamics=[], settings=[s], parameters=[v, k], outputs=[v * s / (k + s)])
+    starts = [Experiment(initial_state=[], duration=1, settings={"s": Free(1, 0, 10)}, sample_times=[1])] * 20
+    chosen = sorted(run.settings["s"] for run in cf.design(model, [1, 1], starts, criterion="D").experiments)
+    assert_allclose(chosen, [10 / 12] * 10 + [10] * 10, rtol=1e-2)
+
+
+def test_a_sample_just_after_a_dose_is_printed_so():
+    x, k, size = symbols("x k size")
+    model = Model(states=[x], parameters=[k, size], dynamics=[-k * x])
+    start = Experiment(initial_state=[0], duration=6, doses=[Dose(2, "x", size)], sample_times=Free([1, 5], 0, 6))
+    best = cf.design(model, [1, 1], start, criterion="D")
+    assert best.cost == pytest.approx(np.e, rel=1e-5) and "samples: at just after 2, " in str(best)
