@@ -39,12 +39,17 @@ class Judge:
 
     def __init__(self, position: Position, tolerance: float | None) -> None:
         self._position, self._first_size = position, position.compass.scales.sizes.max()
-        self._tolerance, self._easing = tolerance or position.compass.rule.tolerance, 0.0 if tolerance else _EASING
+        self._given, self._easing = tolerance, 0.0 if tolerance else _EASING
         self._steps, self._review_by, self._review_at = 0, _PATIENCE, _FIRST_REVIEW
         self._finer_gain, self._is_mesh_settled = 0.0, False
         self._failures, self._doubt, self._excesses = 0, np.inf, deque[Array](maxlen=_PATIENCE)
+        self._is_bold = self._is_boldness_refuted = False
         self.verdict: Stop | None = None
         self.is_at_saddle = False
+
+    @property
+    def _tolerance(self) -> float:
+        return self._given or self._position.compass.rule.tolerance(self._steps)
 
     @property
     def least_gap(self) -> float:
@@ -68,7 +73,10 @@ class Judge:
             return None
         damping, bolder = compass.rule.damping, compass.bolder(heading, last)
         self.is_at_saddle, hidden = not compass.rule.is_convex, compass.measure(bolder)
+        if self._is_boldness_refuted:
+            hidden = measure
         if hidden > _SLACK * max(measure, last) and not self._failures:
+            self._is_bold = True
             return bolder
         self._doubt = min(self._doubt, hidden) if self._failures else hidden
         finer, compass.rule.damping = self._refined(bolder), damping
@@ -89,6 +97,10 @@ class Judge:
         compass, self._steps = self._position.compass, self._steps + 1
         if gain > self._tolerance:
             self._failures = 0
+        # A learnt model may promise at every review what no step then delivers.
+        if self._is_bold or gain > _SLACK * self._tolerance:
+            self._is_boldness_refuted = gain < self._tolerance and not compass.rule.knows
+        self._is_bold = False
         if compass.scales.sizes.max() > _RUNAWAY * self._first_size:
             self.verdict = _UNBOUNDED
         # Where only an endless input would meet a limit, steps gain for ever, but ever less.

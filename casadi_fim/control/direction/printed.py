@@ -21,7 +21,7 @@ _MOST_STATES = 80  # Past this, a dense Riccati equation takes too long.
 
 
 class Printed(Rule):
-    most_growth, tolerance = 2.5, 3e-6  # Each further digit takes a first-order method ten times the steps.
+    most_growth = 2.5
 
     def __init__(self, states: int, weights: tuple[Array, Array] | None) -> None:
         self._weights, self.damping, self._least_damping = weights, np.nan, np.inf
@@ -60,6 +60,10 @@ class Printed(Rule):
 
     def form(self) -> Form:
         return Form(self.damping * self._product)
+
+    def tolerance(self, steps: int) -> float:
+        """Each further digit takes a first-order method many times the steps."""
+        return 3e-6
 
     def bolder(self) -> float:
         return self.damping / 30

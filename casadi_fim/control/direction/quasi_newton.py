@@ -17,7 +17,8 @@ from casadi_fim.numerics.arrays import Array
 
 _PAIRS, _RECENT = 40, 8
 _FIRST_STEP = 0.5  # RMS, in units of the unknowns' sizes.
-_BOLDNESS = 30.0
+_BOLDNESS = 30.0  # How much flatter than any explored direction another may be.
+_EASY_STEPS = 40  # Most designs need fewer.
 
 
 class QuasiNewton(Rule):
@@ -26,7 +27,7 @@ class QuasiNewton(Rule):
     def __init__(self) -> None:
         self.damping = np.nan  # Until the first gradient is known.
         self._steps = self._changes = np.empty((0, 0))
-        self._is_news, self._learnt = False, np.inf
+        self._is_news, self._learnt, self._caution = False, np.inf, 1.0
 
     def prepare(self, local: Local, scales: Scales, multipliers: Array) -> None:
         super().prepare(local, scales, multipliers)
@@ -46,8 +47,9 @@ class QuasiNewton(Rule):
             self._is_news = False
             # Unexplored directions get the gentlest recent curvature, less what is known of it.
             steps, known = self._steps[:, -_RECENT:], self._known_steps[:, -_RECENT:]
-            self.damping = float((np.maximum(1 - (steps * known).sum(axis=0), 0.1) / (self._metric @ steps**2)).min())
-            self._learnt = self.damping
+            curvatures = np.maximum(1 - (steps * known).sum(axis=0), 0.1) / (self._metric @ steps**2)
+            self._learnt = float(curvatures.min())
+            self.damping = self._learnt * self._caution
 
     def form(self) -> Form:
         diagonal = self.damping * self._metric
@@ -61,6 +63,10 @@ class QuasiNewton(Rule):
         middle[count:, :count], middle[count:, count:] = middle[:count, count:].T, -np.eye(count)
         return Form(curvatures, pairs, middle)
 
+    def tolerance(self, steps: int) -> float:
+        """Hundreds of steps mean many shallow valleys, where each further digit would take hundreds more."""
+        return super().tolerance(steps) * float(np.clip((steps / _EASY_STEPS) ** 3, 1.0, 100.0))
+
     def bolder(self) -> float:
         return min(self.damping, self._learnt) / _BOLDNESS
 
@@ -71,6 +77,8 @@ class QuasiNewton(Rule):
     def stepped(self, size: float, ratio: float) -> None:
         # This stands only if the step then teaches nothing, as when the cost curves downwards.
         self.damping *= 1 / size if size < 1 else 0.3
+        # Short steps in a row show that the unexplored directions are stiffer than the explored ones.
+        self._caution = min(self._caution / np.sqrt(size), _BOLDNESS) if size < 1 else max(self._caution / 2, 1.0)
 
     def learn(self, old: Local, new: Local, multipliers: Array, unit: float) -> None:
         before, after = (_lagrangian_gradient(local, multipliers) for local in (old, new))

@@ -17,10 +17,10 @@ class Rule:
 
     `damping` times the cost's span weighs the squared size of a step. `tracks` is how many states the model needs,
     and `most_growth` the logarithm of how much errors may grow between checkpoints. A rule that `knows` its curvature
-    can be believed about how much is left to gain. `tolerance` is the default for a descent by it.
+    can be believed about how much is left to gain.
     """
 
-    tracks, most_growth, knows, tolerance = 0, 7.0, False, 1e-6
+    tracks, most_growth, knows = 0, 7.0, False
 
     def __init__(self) -> None:
         self.damping = 1.0
@@ -36,6 +36,10 @@ class Rule:
                 self.damping * self._scales.span * self._scales.stage_metric,
             )
         )
+
+    def tolerance(self, steps: int) -> float:
+        """The default, after that many steps."""
+        return 1e-6
 
     def bolder(self) -> float:
         """A damping at which the model would not hide a gain."""
