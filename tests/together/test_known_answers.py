@@ -73,3 +73,17 @@ def test_a_sample_just_after_a_dose_is_printed_so():
     start = Experiment(initial_state=[0], duration=6, doses=[Dose(2, "x", size)], sample_times=Free([1, 5], 0, 6))
     best = cf.design(model, [1, 1], start, criterion="D")
     assert best.cost == pytest.approx(np.e, rel=1e-5) and "samples: at just after 2, " in str(best)
+
+
+@pytest.mark.parametrize("constant", [0, 0.1, 1e3])
+def test_a_target_that_the_prior_meets_costs_nothing_whatever_constant_is_added(constant):
+    model, start = problems.lag(), Experiment(initial_state=[1], duration=3, input=0.3, sample_times=[1, 2])
+    limits = {"target": 10, "input_bounds": (0, 1), "hold": [1]}
+    best = cf.design(model, [1, 2], start, prior=np.eye(2), running_cost=model.inputs**2 + constant, **limits)
+    assert best.converged and best.cost == pytest.approx(3 * constant, abs=1e-9)
+
+
+def test_a_limit_on_a_fixed_input_changes_nothing():
+    model, start = problems.lag(), Experiment(initial_state=[1], duration=3, input=0.3, sample_times=Free([1, 2]))
+    limited = cf.design(model, [1, 2], start, fixed="u", integral_constraints=[model.inputs <= 2])
+    assert limited.cost == pytest.approx(cf.design(model, [1, 2], start, fixed="u").cost, rel=1e-5)

@@ -16,7 +16,7 @@ from casadi_fim.control.descent.position import NOISE, Position, first_pass_tole
 from casadi_fim.control.descent.probe import probe
 from casadi_fim.control.descent.refinement import with_fitting_grids
 from casadi_fim.control.direction.compass import Heading
-from casadi_fim.control.direction.standing import Standing
+from casadi_fim.control.direction.standing import END_AIM, Standing
 from casadi_fim.control.projection.growth import rates
 from casadi_fim.control.projection.iterate import Iterate, Smoothing
 from casadi_fim.numerics.arrays import Array
@@ -148,9 +148,13 @@ class Judge:
         """A maximum is smoothed less once that loses more than a step can gain."""
         iterate, compass = self._position.iterate, self._position.compass
         (sharpness, scale), lost = iterate.smoothing, iterate.cost.gap / compass.unit
+        hidden = 0.0  # Of a target's violation, by a stand-in that lies below the criterion.
         if iterate.problem.target:
-            lost += iterate.criterion.gap / iterate.criterion.smooth * max(compass.multipliers[-1] / compass.unit, 1.0)
-        if lost > max(_SLACK * self._tolerance, 10 * measure) and sharpness < 1e9:
+            exact, smooth, gap = iterate.criterion.exact, iterate.criterion.smooth, iterate.criterion.gap
+            lost += gap / smooth * max(compass.multipliers[-1] / compass.unit, 1.0)
+            hidden = min(gap, exact - smooth) / smooth
+        is_blunt = lost > max(_SLACK * self._tolerance, 10 * measure) or hidden > max(END_AIM / 2, 10 * measure)
+        if is_blunt and sharpness < 1e9:
             sharpness *= 4
         if iterate.problem.worst_case and not 0.3 < scale / compass.unit < 3:
             scale = compass.unit

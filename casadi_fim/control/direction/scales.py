@@ -14,6 +14,8 @@ from casadi_fim.numerics.arrays import Array, nonzero_sizes
 # A change in the cost counts for at least these fractions of what a change by the plan's own values, or by its
 # sizes, would do. That gives a tolerance its meaning where the cost is the same at all times, or the optimum is zero.
 _OWN_SHARE, _SPAN_SHARE = 1e-4, 1e-9
+# Nor for less than this of the whole cost, constant and all: the default tolerance of it is then fifty roundings.
+_ROUNDING_SHARE = 1e-8
 
 
 def first_input_sizes(problem: Problem, motion: Motion) -> Array:
@@ -99,7 +101,8 @@ class Scales:
         weighed = slopes * np.abs(local.position[: len(slopes)])
         variation += criterion + weighed[numbers].sum()
         span = float(variation + span + (0.0 if criterion else slopes @ self.sizes)) or 1.0
-        return span, float(max(variation, _OWN_SHARE * (own + weighed.sum()), _SPAN_SHARE * span))
+        least = max(_SPAN_SHARE * span, _ROUNDING_SHARE * abs(iterate.cost.smooth))
+        return span, float(max(variation, _OWN_SHARE * (own + weighed.sum()), least))
 
     @functools.cached_property
     def metric(self) -> Array:

@@ -123,7 +123,7 @@ class Tangent:
         if slots.tracked or problem.limits:
             self.transitions = self.transitions.copy()
             for scenario in range(len(motions)):
-                self._linearise(scenario, len(problem.path_limits))
+                self._linearise(scenario, len(problem.path_limits), len(problem.limits))
 
     def about(self, motions: list[Motion]) -> "Tangent":
         """Other motions on the same mesh, of linear equations."""
@@ -139,11 +139,11 @@ class Tangent:
             else motion.node_points(motion.curve.select(slice(self.slots.tracked)))
         )
 
-    def _linearise(self, scenario: int, paths: int) -> None:
+    def _linearise(self, scenario: int, paths: int, limits: int) -> None:
         slots, motion, cells = self.slots, self.motions[scenario], self.frame.cells
         mesh, tracked, first_path = motion.plan.mesh, slots.tracked, slots.tracked + 1 + slots.integrals
         slopes = motion.run.equations.slopes(slots.followed)(*self.points(scenario))[0]
-        slopes = slopes.reshape(cells, NODES, -1, tracked + self.frame.direct.shape[2])
+        slopes = slopes.reshape(cells, NODES, tracked + 2 + limits, tracked + self.frame.direct.shape[2])
         finals = slopes[-1, -1, first_path + paths + 1 :]
         slopes = slopes[:, :, : first_path + paths]
         if not np.isfinite(slopes[:, 0]).all():  # Such as a root's, where its argument starts from zero.
