@@ -31,9 +31,11 @@ from casadi_fim.control.projection.iterate import Iterate, Smoothing
 from casadi_fim.control.report import unmet_constraints
 from casadi_fim.errors import FimError, FimWarning, IntegrationError
 from casadi_fim.numerics.arrays import Array, positive_number, seed_sequence, whole_number
+from casadi_fim.numerics.integrator import prepare
 from casadi_fim.numerics.parallel import map_tasks
 from casadi_fim.numerics.progress import progress
 from casadi_fim.numerics.sizes import STARTS
+from casadi_fim.numerics.sweeps.compiled import recipe as sweeps_recipe
 
 METHODS = ("auto", "lbfgs", "gradient")
 _RANDOM_TRIES, _MOST_EXCHANGES = 5, 12
@@ -77,6 +79,7 @@ def solve(problem: Problem, options: Options) -> Outcome:
         raise FimError(f"callback must be a function of one step, but is {callback!r:.80}.")
     count = whole_number(options.starts, "starts", limit=STARTS)
     own, *others = map(np.random.default_rng, seed_sequence(options.seed).spawn(count))
+    prepare([problem.runs[0].equations.forward, problem.runs[0].equations.adjoint], sweeps_recipe())
     project = Projector(problem)
     given = first_motion(problem, options.state_guess, project)
     sizes = [first_input_sizes(problem, motions[0]) for motions in given.motions]

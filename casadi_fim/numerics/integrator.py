@@ -8,7 +8,7 @@ import numpy as np
 
 from casadi_fim.errors import IntegrationError, SlidingError
 from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.compiling.compiler import CompilationError, build_together
+from casadi_fim.numerics.compiling.compiler import CompilationError, Recipe, build_together
 from casadi_fim.numerics.curve import Curve
 from casadi_fim.numerics.engines import binding
 from casadi_fim.numerics.engines.interpreted import InterpretedEngine
@@ -159,10 +159,10 @@ def _without_states(task: Pass) -> Outcome:
     return Outcome(none, samples, curve, none, none, 0, before_events, none)
 
 
-def prepare(*kernels: Kernel) -> None:
-    """Compile at once whatever these kernels will need."""
+def prepare(kernels: list[Kernel], *others: Recipe) -> None:
+    """Compile these and whatever the kernels will need side by side, which shortens a first run."""
     with contextlib.suppress(CompilationError):
-        build_together([binding.driver_recipe(), *(kernel.recipe for kernel in kernels)])
+        build_together([binding.driver_recipe(), *others, *(kernel.recipe for kernel in kernels if kernel.size)])
 
 
 def worth_following(peaks: Array, units: Array) -> Array:

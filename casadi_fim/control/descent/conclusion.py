@@ -22,6 +22,7 @@ from casadi_fim.control.projection.forward import Projector
 from casadi_fim.control.projection.growth import eigenvalues, growth
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.motion import Motion
+from casadi_fim.dynamics.switches import switches_of
 from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
@@ -31,6 +32,11 @@ _ON_BOUND = 1e-3  # Of its size: an unknown this near its bound is tried on it, 
 _MOST_RESTORING_STEPS = 8
 _EARLIER = Stop(
     False, "The descent ended worse off than at this earlier iterate within the limits. Solve again from it."
+)
+_ON_A_RIDGE = Stop(
+    False,
+    "Stalled: a sample sits on a switch that the plan can move, and no step follows that ridge of the cost. Try more "
+    "starts, or smooth the switch with tanh.",
 )
 
 
@@ -92,7 +98,16 @@ def descend(position: Position, history: History, tolerance: float | None) -> Ca
         raise IntegrationError(f"The result cannot be integrated at a tight tolerance. {stop.message}")
     if stop.converged:
         found = _on_bounds(found, project, last.least_sizes)
+        if any(_samples_a_moving_switch(motion) for motions in found.iterate.motions for motion in motions):
+            stop = _ON_A_RIDGE
     return replace(found, stop=stop, history=tuple(history.steps), is_at_saddle=descent.judge.is_at_saddle)
+
+
+def _samples_a_moving_switch(motion: Motion) -> bool:
+    plan, run = motion.plan, motion.run
+    if len(plan.unknowns) == len(plan.times) or not switches_of(run.setup.model).states_or_inputs:
+        return False
+    return bool((np.abs(plan.times[:, None] - motion.turns[:, 0]) < 1e-4 * run.duration).any())
 
 
 def _concluded(position: Position, compass: Compass) -> Candidate | None:

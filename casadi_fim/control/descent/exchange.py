@@ -6,9 +6,10 @@ import numpy as np
 
 from casadi_fim.control.problem.run import Plan
 from casadi_fim.control.projection.iterate import Iterate
+from casadi_fim.control.projection.motion import Motion
 from casadi_fim.numerics.arrays import Array, Indices
 
-_CANDIDATES = 160
+_CANDIDATES, _SCANNED = 160, 20_000
 _SCORES = 3000  # Random starts of the exchange go on until about this many choices of one sample have been scored.
 _MOST_STARTS, _MOST_SWEEPS = 6, 8
 
@@ -46,6 +47,14 @@ def exchanged(iterate: Iterate, generator: np.random.Generator) -> list[list[Pla
     return proposals
 
 
+def _peaks(motion: Motion) -> Array:
+    """Where each parameter shows most. An output's own pulse in time leaves no trace in the integration's steps."""
+    if not motion.run.setup.model.output.jac_sparsity(0, 0).nnz():
+        return np.empty(0)
+    times = np.linspace(0, motion.run.duration, _SCANNED)
+    return times[np.nan_to_num(motion.terms_at(times).rows ** 2).sum(axis=1).argmax(axis=0)]
+
+
 class _Pool:
     """One run's candidate times, with what a sample at each adds: `grams` is (times, scenarios, columns, columns)."""
 
@@ -61,7 +70,7 @@ class _Pool:
         )
         # CVODES's steps are close where the motion is quick.
         quick = np.interp(np.linspace(0, len(steps) - 1, _CANDIDATES // 2), np.arange(len(steps)), steps)
-        self._grid = np.union1d(quick, np.linspace(0, run.duration, _CANDIDATES // 2))
+        self._grid = np.union1d(quick, np.append(np.linspace(0, run.duration, _CANDIDATES // 2), _peaks(motions[0])))
         edges = run.corners if run.hold is None else np.union1d(run.corners, run.hold)
         beside = plan.times[:, None] + mark.spacing / stretch * np.array([-2, -1, 0, 1, 2])
         others = [beside, edges[:_CANDIDATES], edges[:_CANDIDATES] + 1e-7 * run.duration, self._low, self._high]

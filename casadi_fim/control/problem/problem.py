@@ -148,6 +148,7 @@ class Problem:
 
 def pose(setups: list[Setup], parameters: Array, demands: Demands, gram_cost: GramCost | None = None) -> Problem:
     model, experiments = setups[0].model, [setup.experiment for setup in setups]
+    _require_inputs(model, demands)
     path = read_limits(model, demands.constraints, ALL_ALONG, "constraints")
     inputs, path = read_input_limits(model, demands.input_bounds, demands.input_rate_bounds, demands.fixed, path)
     if demands.hold is not None and inputs.has_rate_bounds:
@@ -180,6 +181,15 @@ def pose(setups: list[Setup], parameters: Array, demands: Demands, gram_cost: Gr
     _check_fixed_inputs(problem)
     _notice_switches(problem)
     return problem
+
+
+def _require_inputs(model: Model, demands: Demands) -> None:
+    for name in ("input_bounds", "input_rate_bounds", "hold") * (not model.input_names):
+        if getattr(demands, name) is not None:
+            raise FimError(
+                f"{name} applies to inputs, and the model has none. Limit a dose, a setting or a start by the range of "
+                "its Free(start, low, high)."
+            )
 
 
 def _scenarios(model: Model, parameters: Array, scenarios: Any) -> tuple[Array, ...]:
