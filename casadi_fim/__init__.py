@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 from casadi_fim.control.optimize import optimize
 from casadi_fim.control.problem.costs import TrackingCost
 from casadi_fim.control.solution import Solution
-from casadi_fim.dynamics.doses import Dose
-from casadi_fim.dynamics.experiment import Experiment
+from casadi_fim.dynamics.experiment.description import Experiment
+from casadi_fim.dynamics.experiment.doses import Dose
+from casadi_fim.dynamics.experiment.free import Free
+from casadi_fim.dynamics.experiment.steady import Steady
 from casadi_fim.dynamics.fisher import Information, information
-from casadi_fim.dynamics.free import Free
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.noise import Noise
 from casadi_fim.dynamics.simulation import Trajectory, simulate
-from casadi_fim.dynamics.steady import Steady
 from casadi_fim.errors import FimError, FimWarning
 from casadi_fim.estimation.estimator import estimate
 from casadi_fim.estimation.fit import Fit
@@ -32,7 +32,7 @@ from casadi_fim.files.sbml import read_sbml
 from casadi_fim.files.signals import read_signal
 from casadi_fim.files.stored import load, save
 from casadi_fim.files.urdf import read_urdf
-from casadi_fim.numerics.signal import Signal
+from casadi_fim.numerics.curves.signal import Signal
 
 __version__ = "1.1.0"
 __all__ = [

@@ -16,7 +16,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1]))  # The problems are th
 
 from benchmarking import fatrop
 
-from casadi_fim.numerics.tables import format_table
+from casadi_fim.numerics.values.tables import format_table
 from tests.random_problems import RandomProblem
 from tests.textbook import PROBLEMS, replayed
 

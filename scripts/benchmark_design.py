@@ -20,7 +20,7 @@ from benchmarking.problems import PROBLEMS
 from benchmarking.runs import NotApplicableError
 from benchmarking.timing import LIBRARY, METHODS, Contender
 
-from casadi_fim.numerics.tables import format_table
+from casadi_fim.numerics.values.tables import format_table
 
 HEADER = ["method", "replayed cost", "iterations", "warm", "ratio", "again", "cold", "ratio", "whole", "MB"]
 REPEATING_SECONDS = 10  # A slow method gets fewer repeats.

@@ -20,7 +20,7 @@ from scipy.linalg import expm
 from scipy.signal import lfilter
 
 import casadi_fim as cf
-from casadi_fim.numerics.tables import format_table
+from casadi_fim.numerics.values.tables import format_table
 
 x, v, u, a, b, white, size = (ca.SX.sym(name) for name in ("x", "v", "u", "a", "b", "white", "size"))
 

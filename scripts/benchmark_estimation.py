@@ -22,7 +22,7 @@ from scipy.optimize import least_squares
 
 import casadi_fim as cf
 from casadi_fim.examples import CartPendulum
-from casadi_fim.numerics.tables import format_table
+from casadi_fim.numerics.values.tables import format_table
 
 # A model, its true parameters, an experiment, and the noise's standard deviation.
 Case = tuple[cf.Model, np.ndarray, cf.Experiment, Any]

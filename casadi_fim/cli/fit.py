@@ -12,7 +12,7 @@ from casadi_fim.files.atomic import write_atomically
 from casadi_fim.files.paths import as_path
 from casadi_fim.files.petab.reader import read_problem
 from casadi_fim.files.stored import save
-from casadi_fim.numerics.arrays import whole_number
+from casadi_fim.numerics.values.arrays import whole_number
 
 _NOT_CONVERGED = 1
 

@@ -13,12 +13,12 @@ from casadi_fim.control.problem.costs import RunningCost
 from casadi_fim.control.problem.problem import Demands, pose
 from casadi_fim.control.solution import Solution, at_nominal, solution_fields
 from casadi_fim.control.solve import Options, solve
-from casadi_fim.dynamics.experiment import Experiments, experiment_list
+from casadi_fim.dynamics.experiment.description import Experiments, experiment_list
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.model import Model
-from casadi_fim.dynamics.setup import Setup
 from casadi_fim.dynamics.simulation import Trajectory
-from casadi_fim.numerics.aliases import Bounds, Expression, Matrix, TimeFunctions, Values
-from casadi_fim.numerics.arrays import Array, named_vector
+from casadi_fim.numerics.values.aliases import Bounds, Expression, Matrix, TimeFunctions, Values
+from casadi_fim.numerics.values.arrays import Array, named_vector
 
 Comparisons: TypeAlias = ca.SX | ca.MX | Sequence[ca.SX | ca.MX]
 Names: TypeAlias = str | ca.SX | ca.MX | Sequence[str | ca.SX | ca.MX]

@@ -4,14 +4,14 @@ import textwrap
 
 import numpy as np
 
-from casadi_fim.dynamics.doses import Dose
-from casadi_fim.dynamics.experiment import Experiment
-from casadi_fim.dynamics.formula import Formula
+from casadi_fim.dynamics.experiment.description import Experiment
+from casadi_fim.dynamics.experiment.doses import Dose
+from casadi_fim.dynamics.experiment.formula import Formula
+from casadi_fim.dynamics.experiment.steady import Steady
 from casadi_fim.dynamics.model import constant_names
 from casadi_fim.dynamics.simulation import Trajectory
-from casadi_fim.dynamics.steady import Steady
-from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.values.arrays import Array
 
 _MOST_LISTED = 40  # A longer list is for a file, not for reading.
 _MOST_SAMPLES_LISTED = 200

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casadi_fim.control.direction.rows import end_quantities
-from casadi_fim.control.direction.standing import Standing, dense_times, path_quantities
+from casadi_fim.control.linearisation.rows import end_quantities
+from casadi_fim.control.linearisation.standing import Standing, dense_times, path_quantities
 from casadi_fim.control.problem.limits import ALL_ALONG, Limit
 from casadi_fim.control.projection.adjoint import slope_at
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.motion import Motion
-from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.signal import Signal
+from casadi_fim.numerics.curves.signal import Signal
+from casadi_fim.numerics.values.arrays import Array
 
 _ACTIVE = 2e-3  # Of the bound, or of the quantity's range.
 _PLOTTED_SAMPLES = 600

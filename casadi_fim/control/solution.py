@@ -16,14 +16,14 @@ from casadi_fim.control.projection.regulator import Course, Gain, regulator_gain
 from casadi_fim.control.protocol import protocol
 from casadi_fim.control.report import Constraint, report_constraints
 from casadi_fim.control.solve import Outcome
-from casadi_fim.dynamics.experiment import Experiment
-from casadi_fim.dynamics.setup import Setup
+from casadi_fim.dynamics.experiment.description import Experiment
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.simulation import Trajectory
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.curves.time_function import stretched
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
-from casadi_fim.numerics.time_function import stretched
+from casadi_fim.numerics.values.arrays import Array
 
 Item = TypeVar("Item")
 

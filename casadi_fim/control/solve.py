@@ -20,22 +20,22 @@ from casadi_fim.control.descent.starts import followed, inside, random_plan, red
 from casadi_fim.control.direction.newton import Newton
 from casadi_fim.control.direction.printed import Printed, checked_weights
 from casadi_fim.control.direction.quasi_newton import QuasiNewton
-from casadi_fim.control.direction.rows import Groups
 from casadi_fim.control.direction.rule import Rule
-from casadi_fim.control.direction.scales import first_input_sizes
-from casadi_fim.control.direction.standing import PATH_TOLERANCE, Standing
+from casadi_fim.control.linearisation.rows import Groups
+from casadi_fim.control.linearisation.scales import first_input_sizes
+from casadi_fim.control.linearisation.standing import PATH_TOLERANCE, Standing
 from casadi_fim.control.problem.problem import Problem, require_a_price
 from casadi_fim.control.problem.run import Plan
 from casadi_fim.control.projection.forward import Projector
 from casadi_fim.control.projection.iterate import Iterate, Smoothing
 from casadi_fim.control.report import unmet_constraints
 from casadi_fim.errors import FimError, FimWarning, IntegrationError
-from casadi_fim.numerics.arrays import Array, positive_number, seed_sequence, whole_number
 from casadi_fim.numerics.integrator import prepare
 from casadi_fim.numerics.parallel import map_tasks
 from casadi_fim.numerics.progress import progress
-from casadi_fim.numerics.sizes import STARTS
 from casadi_fim.numerics.sweeps.compiled import recipe as sweeps_recipe
+from casadi_fim.numerics.values.arrays import Array, positive_number, seed_sequence, whole_number
+from casadi_fim.numerics.values.sizes import STARTS
 
 METHODS = ("auto", "lbfgs", "gradient")
 _RANDOM_TRIES, _MOST_EXCHANGES = 5, 12

@@ -9,8 +9,8 @@ import casadi as ca
 import numpy as np
 
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.labels import labels_of, require_known
 from casadi_fim.numerics.symbolic.inlining import inlined, opened
+from casadi_fim.numerics.values.labels import labels_of, require_known
 
 Symbolic = Any  # casadi.SX or casadi.MX
 

@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from casadi_fim.dynamics.experiment import Experiments, experiment_list
+from casadi_fim.dynamics.experiment.description import Experiments, experiment_list
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.identifiability import Identifiability
 from casadi_fim.dynamics.information.matrix import matrix_of
 from casadi_fim.dynamics.model import Model
-from casadi_fim.dynamics.setup import Setup
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.aliases import Scale, TimeFunction, Values
-from casadi_fim.numerics.arrays import Array, named_vector
-from casadi_fim.numerics.curve import Curve
-from casadi_fim.numerics.labels import named
-from casadi_fim.numerics.tables import format_table
-from casadi_fim.numerics.time_function import as_curve
+from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.curves.time_function import as_curve
+from casadi_fim.numerics.values.aliases import Scale, TimeFunction, Values
+from casadi_fim.numerics.values.arrays import Array, named_vector
+from casadi_fim.numerics.values.labels import named
+from casadi_fim.numerics.values.tables import format_table
 
 
 class Information:

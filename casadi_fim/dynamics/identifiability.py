@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg.lapack import dsyev
 
-from casadi_fim.numerics.arrays import Array, Mask, nonzero_sizes
+from casadi_fim.numerics.values.arrays import Array, Mask, nonzero_sizes
 
 # An eigenvalue of the matrix scaled to a unit diagonal counts as zero below this: the integration's own noise.
 RANK_TOLERANCE = 1e-11

@@ -11,8 +11,8 @@ from casadi_fim.dynamics import expressions
 from casadi_fim.dynamics.expressions import Symbolic
 from casadi_fim.dynamics.noise import NoiseLike, describe_noise
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.aliases import Expression, Expressions, Matrix, MaybeNone, Symbols
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.aliases import Expression, Expressions, Matrix, MaybeNone, Symbols
+from casadi_fim.numerics.values.arrays import Array
 
 Derived = TypeVar("Derived")
 

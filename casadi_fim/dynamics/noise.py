@@ -9,8 +9,8 @@ import numpy as np
 
 from casadi_fim.dynamics import expressions
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.aliases import Expression
-from casadi_fim.numerics.arrays import Array, Mask, finite_array, read_only, symmetric_matrix
+from casadi_fim.numerics.values.aliases import Expression
+from casadi_fim.numerics.values.arrays import Array, Mask, finite_array, read_only, symmetric_matrix
 
 if TYPE_CHECKING:
     from casadi_fim.dynamics.model import Model

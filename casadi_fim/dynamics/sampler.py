@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from casadi_fim.dynamics.experiment import Experiment
+from casadi_fim.dynamics.experiment.description import Experiment
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.sensitivity import extend
-from casadi_fim.dynamics.setup import Setup
 from casadi_fim.errors import IntegrationError
-from casadi_fim.numerics.arrays import Array, Mask
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
 from casadi_fim.numerics.passes import Pass
+from casadi_fim.numerics.values.arrays import Array, Mask
 
 
 @dataclass(frozen=True)

@@ -17,12 +17,12 @@ import numpy as np
 
 from casadi_fim.dynamics.model import Model, derived, fresh_symbols
 from casadi_fim.errors import FimWarning
-from casadi_fim.numerics.arrays import Array, Mask, nonzero_sizes
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.switching.crossing import Across, Crossing
 from casadi_fim.numerics.symbolic.inlining import hides
 from casadi_fim.numerics.symbolic.powers import off_zero
+from casadi_fim.numerics.values.arrays import Array, Mask, nonzero_sizes
 
 _HIDDEN = (
     "The dynamics call {:.100}, which cannot be expanded and holds an if_else, sign, floor or comparison. If that "

@@ -3,19 +3,19 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from casadi_fim.dynamics.doses import onto_doses
-from casadi_fim.dynamics.experiment import Experiment
+from casadi_fim.dynamics.experiment.description import Experiment
+from casadi_fim.dynamics.experiment.doses import onto_doses
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.sampler import require_finite_outputs
 from casadi_fim.dynamics.sensitivity import extend
-from casadi_fim.dynamics.setup import Setup
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.aliases import MaybeNone, Values
-from casadi_fim.numerics.arrays import Array, finite_array, named_vector
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
-from casadi_fim.numerics.labels import NamedArray, named
 from casadi_fim.numerics.passes import Pass
+from casadi_fim.numerics.values.aliases import MaybeNone, Values
+from casadi_fim.numerics.values.arrays import Array, finite_array, named_vector
+from casadi_fim.numerics.values.labels import NamedArray, named
 
 
 class Trajectory:

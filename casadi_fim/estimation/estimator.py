@@ -10,19 +10,19 @@ import numpy as np
 
 from casadi_fim.dynamics.model import Model
 from casadi_fim.errors import FimError, IntegrationError
+from casadi_fim.estimation.descents.descent import FitStep
 from casadi_fim.estimation.fit import Fit
 from casadi_fim.estimation.fitting import Reached, fit_from
 from casadi_fim.estimation.likelihood.arguments import Names, NoiseName, checked_problem
 from casadi_fim.estimation.likelihood.losses import LossName
 from casadi_fim.estimation.likelihood.prior import PriorLike
 from casadi_fim.estimation.recording import Recordings
-from casadi_fim.estimation.search.descent import FitStep
 from casadi_fim.estimation.search.restarts import random_starts
 from casadi_fim.estimation.search.routes import MAX_ITERATIONS, Method, checked_method
-from casadi_fim.numerics.aliases import Bounds, Values
-from casadi_fim.numerics.arrays import positive_number, seed_sequence, whole_number
 from casadi_fim.numerics.parallel import map_tasks
-from casadi_fim.numerics.sizes import STARTS
+from casadi_fim.numerics.values.aliases import Bounds, Values
+from casadi_fim.numerics.values.arrays import positive_number, seed_sequence, whole_number
+from casadi_fim.numerics.values.sizes import STARTS
 
 
 def estimate(

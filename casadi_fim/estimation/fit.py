@@ -6,20 +6,20 @@ from typing import Literal
 
 import numpy as np
 
+from casadi_fim.dynamics.experiment.formula import Formula
 from casadi_fim.dynamics.fisher import Information
-from casadi_fim.dynamics.formula import Formula
 from casadi_fim.dynamics.model import Model
 from casadi_fim.errors import FimError
+from casadi_fim.estimation.descents.descent import FitStep
 from casadi_fim.estimation.error_bars.intervals import critical_value
 from casadi_fim.estimation.likelihood.arguments import ESTIMATED_NOISES, Names, checked_problem, chosen
 from casadi_fim.estimation.likelihood.problem import Problem
 from casadi_fim.estimation.profiles import Profile, trace_profiles
 from casadi_fim.estimation.recording import Recording
 from casadi_fim.estimation.report import describe
-from casadi_fim.estimation.search.descent import FitStep
-from casadi_fim.numerics.aliases import MaybeNone
-from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.labels import NamedArray, NamedField, named
+from casadi_fim.numerics.values.aliases import MaybeNone
+from casadi_fim.numerics.values.arrays import Array
+from casadi_fim.numerics.values.labels import NamedArray, NamedField, named
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casadi_fim.errors import IntegrationError
+from casadi_fim.estimation.descents.descent import CONVERGED, CallbackStopError, Descent, FitStep, Log
 from casadi_fim.estimation.fit import Fit
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.likelihood.problem import Problem
 from casadi_fim.estimation.likelihood.shooting import Shooting
-from casadi_fim.estimation.search.descent import CONVERGED, CallbackStopError, Descent, FitStep, Log
 from casadi_fim.estimation.search.disturbances import with_first_noise, with_noise_of
 from casadi_fim.estimation.search.routes import MAX_ITERATIONS, search
 from casadi_fim.estimation.summary import summarise
-from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 from casadi_fim.numerics.progress import progress
+from casadi_fim.numerics.values.arrays import Array
 
 
 @dataclass(frozen=True)

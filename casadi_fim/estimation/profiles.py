@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from casadi_fim.estimation.descents.descent import Log, natural_sizes
+from casadi_fim.estimation.descents.multiple_shooting import point_at
+from casadi_fim.estimation.descents.trust_region import descend
 from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.likelihood.problem import Problem
-from casadi_fim.estimation.search.descent import Log, natural_sizes
-from casadi_fim.estimation.search.multiple_shooting import point_at
-from casadi_fim.estimation.search.trust_region import descend
-from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 from casadi_fim.numerics.parallel import map_tasks
+from casadi_fim.numerics.values.arrays import Array
 
 _STEPS_TO_THRESHOLD = 5
 _MOST_POINTS, _MOST_FAILURES = 80, 12

@@ -6,11 +6,11 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from casadi_fim.dynamics.experiment import Experiment
+from casadi_fim.dynamics.experiment.description import Experiment
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.aliases import MaybeNone
-from casadi_fim.numerics.arrays import Array, as_array, labelled_columns, read_only
-from casadi_fim.numerics.labels import Labels, labels_of, named, require_known
+from casadi_fim.numerics.values.aliases import MaybeNone
+from casadi_fim.numerics.values.arrays import Array, as_array, labelled_columns, read_only
+from casadi_fim.numerics.values.labels import Labels, labels_of, named, require_known
 
 # A row for each sample and a column for each output, or columns by name. A DataFrame is an ArrayLike.
 Table: TypeAlias = ArrayLike | Mapping[str, ArrayLike]

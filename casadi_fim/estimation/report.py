@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from casadi_fim.numerics.tables import format_table
+from casadi_fim.numerics.values.tables import format_table
 
 if TYPE_CHECKING:
     from casadi_fim.estimation.fit import Fit

@@ -3,17 +3,17 @@
 import casadi as ca
 import numpy as np
 
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.model import Model, derived, fresh_symbols
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.dynamics.sampler import OutputSampler, require_finite_outputs
 from casadi_fim.dynamics.sensitivity import extend
-from casadi_fim.dynamics.setup import Setup
 from casadi_fim.estimation.recording import Recording
-from casadi_fim.numerics.arrays import Array, nonzero_sizes
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.integrator import Integrator
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Pass
+from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
 
 # A disturbance is a kick in the middle of each short step. A variance is then off by (rate * step)^2 / 6.
 _STEP_TIMES_RATE, _FEWEST_STEPS, _MOST_STEPS = 0.2, 400, 50_000

@@ -4,14 +4,14 @@ import numpy as np
 
 from casadi_fim.dynamics.fisher import Information
 from casadi_fim.dynamics.noise import noise_of
+from casadi_fim.estimation.descents.descent import Descent, FitStep, integration_error
 from casadi_fim.estimation.error_bars.diagnosis import diagnose
 from casadi_fim.estimation.error_bars.robust import robust_errors
 from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
 from casadi_fim.estimation.fit import Fit
 from casadi_fim.estimation.likelihood.losses import LOSSES
 from casadi_fim.estimation.likelihood.point import Point
-from casadi_fim.estimation.search.descent import Descent, FitStep, integration_error
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 _MUCH_WIDER = 1.5  # Robust errors over plain ones.
 

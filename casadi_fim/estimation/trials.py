@@ -7,23 +7,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from casadi_fim.dynamics.experiment import Experiments, experiment_list
+from casadi_fim.dynamics.experiment.description import Experiments, experiment_list
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.fisher import information
 from casadi_fim.dynamics.model import Model
-from casadi_fim.dynamics.setup import Setup
 from casadi_fim.errors import FimError, IntegrationError
+from casadi_fim.estimation.descents.descent import Log
 from casadi_fim.estimation.likelihood.arguments import checked_bounds, described_noise
 from casadi_fim.estimation.likelihood.problem import Problem
 from casadi_fim.estimation.likelihood.shooting import Shooting
-from casadi_fim.estimation.search.descent import Log
 from casadi_fim.estimation.search.routes import MAX_ITERATIONS, ROUGH_ACCURACY, Method, checked_method, search
 from casadi_fim.estimation.simulated_runs import SimulatedRuns
-from casadi_fim.numerics.aliases import Bounds, Values
-from casadi_fim.numerics.arrays import Array, named_vector, seed_sequence, whole_number
-from casadi_fim.numerics.labels import NamedArray, NamedField, named
 from casadi_fim.numerics.parallel import map_tasks
-from casadi_fim.numerics.sizes import TRIALS
-from casadi_fim.numerics.tables import format_table
+from casadi_fim.numerics.values.aliases import Bounds, Values
+from casadi_fim.numerics.values.arrays import Array, named_vector, seed_sequence, whole_number
+from casadi_fim.numerics.values.labels import NamedArray, NamedField, named
+from casadi_fim.numerics.values.sizes import TRIALS
+from casadi_fim.numerics.values.tables import format_table
 
 _TOLERANCE = 0.01  # In standard errors: far inside the sampling error of any affordable number of trials.
 

@@ -9,7 +9,7 @@ from casadi_fim.estimation.fitting import fit_from
 from casadi_fim.estimation.likelihood.arguments import Names, NoiseName, checked_problem
 from casadi_fim.estimation.likelihood.losses import LossName
 from casadi_fim.estimation.recording import Recordings
-from casadi_fim.numerics.aliases import Values
+from casadi_fim.numerics.values.aliases import Values
 
 
 def validate(

@@ -9,15 +9,15 @@ import numpy as np
 
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.errors import FimError
+from casadi_fim.estimation.descents.multiple_shooting import point_at
 from casadi_fim.estimation.error_bars.robust import robust_errors
 from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
 from casadi_fim.estimation.fit import Fit, critical_radius, problem_of
 from casadi_fim.estimation.likelihood.problem import Problem
 from casadi_fim.estimation.recording import Recording, rearranged
-from casadi_fim.estimation.search.multiple_shooting import point_at
 from casadi_fim.estimation.search.routes import ROUGH_ACCURACY
-from casadi_fim.numerics.arrays import Array, Mask
 from casadi_fim.numerics.parallel import map_tasks
+from casadi_fim.numerics.values.arrays import Array, Mask
 
 _CURVE_POINTS = 600
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg.lapack import dgesvd
 
 from casadi_fim.control.problem.extension import Smoothed
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 
 def _largest(values: Array, power: float) -> Smoothed:

@@ -12,7 +12,7 @@ from casadi_fim.control.problem.costs import RunningCost
 from casadi_fim.control.problem.problem import Demands, pose
 from casadi_fim.control.solution import at_nominal, solution_fields
 from casadi_fim.control.solve import Options, solve
-from casadi_fim.dynamics.experiment import Experiments
+from casadi_fim.dynamics.experiment.description import Experiments
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.dynamics.simulation import Trajectory
@@ -20,7 +20,7 @@ from casadi_fim.experiment_design.information_cost import Aim, InformationCost
 from casadi_fim.experiment_design.interest import InterestLike
 from casadi_fim.experiment_design.prior import PriorLike
 from casadi_fim.experiment_design.result import Design
-from casadi_fim.numerics.aliases import Bounds, Expression, Matrix, Scale, TimeFunction, TimeFunctions, Values
+from casadi_fim.numerics.values.aliases import Bounds, Expression, Matrix, Scale, TimeFunction, TimeFunctions, Values
 
 
 def design(

@@ -6,11 +6,11 @@ import casadi as ca
 import numpy as np
 
 from casadi_fim.control.problem.extension import Beginning
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.information import InformationSystem
-from casadi_fim.dynamics.setup import Setup
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.values.arrays import Array
 
 
 class InformationExtension:

@@ -8,19 +8,19 @@ import numpy as np
 
 from casadi_fim.control.problem.extension import Smoothed
 from casadi_fim.control.projection.iterate import Iterate
-from casadi_fim.dynamics.experiment import Experiment
+from casadi_fim.dynamics.experiment.description import Experiment
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.fisher import Information, parameter_scale, weight_curve
 from casadi_fim.dynamics.identifiability import RANK_TOLERANCE, Identifiability
 from casadi_fim.dynamics.information import information_system
 from casadi_fim.dynamics.information.matrix import faint_parameters, matrix_of
-from casadi_fim.dynamics.setup import Setup
 from casadi_fim.errors import FimError
 from casadi_fim.experiment_design.criteria import CRITERIA, criterion_of_many, evaluate_criterion
 from casadi_fim.experiment_design.extension import InformationExtension
 from casadi_fim.experiment_design.interest import Interest
 from casadi_fim.experiment_design.prior import prior_matrix
-from casadi_fim.numerics.arrays import Array, nonzero_sizes, positive_number
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.values.arrays import Array, nonzero_sizes, positive_number
 
 # Where the matrix may be singular, the stand-in adds this, over the sharpness squared, to its unit diagonal.
 _RIDGE = 1e-3

@@ -8,7 +8,7 @@ import numpy as np
 
 from casadi_fim.dynamics.model import Model, fresh_symbols, function_of
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 InterestLike: TypeAlias = str | int | ca.SX | ca.MX | Sequence[str | int | ca.SX | ca.MX] | Mapping[str, ca.SX | ca.MX]
 _LONGEST_NAME = 40

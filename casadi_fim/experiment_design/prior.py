@@ -8,8 +8,8 @@ import numpy as np
 from casadi_fim.dynamics.fisher import Information, unscaled_matrix
 from casadi_fim.dynamics.model import Model
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.aliases import Matrix
-from casadi_fim.numerics.arrays import Array, finite_array, symmetric_matrix
+from casadi_fim.numerics.values.aliases import Matrix
+from casadi_fim.numerics.values.arrays import Array, finite_array, symmetric_matrix
 
 
 class _Informed(Protocol):

@@ -8,9 +8,9 @@ from casadi_fim.control.solution import Solution
 from casadi_fim.dynamics.fisher import Information, unscaled_matrix
 from casadi_fim.dynamics.identifiability import Identifiability
 from casadi_fim.experiment_design.interest import Prediction
-from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.labels import NamedArray, named
-from casadi_fim.numerics.tables import format_table
+from casadi_fim.numerics.values.arrays import Array
+from casadi_fim.numerics.values.labels import NamedArray, named
+from casadi_fim.numerics.values.tables import format_table
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -14,10 +14,10 @@ from casadi_fim.files.paths import FilePath
 from casadi_fim.files.table.decoding import MAX_BYTES
 from casadi_fim.files.timeseries.description import Description, deviation_column, limit_column, numbered
 from casadi_fim.files.timeseries.rows import Sampled, row_times, sampled_rows, trajectory_of, values_at
-from casadi_fim.numerics.arrays import Array, positive_number
-from casadi_fim.numerics.curve import Curve
-from casadi_fim.numerics.signal import Signal
-from casadi_fim.numerics.time_function import curve_labels
+from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.curves.signal import Signal
+from casadi_fim.numerics.curves.time_function import curve_labels
+from casadi_fim.numerics.values.arrays import Array, positive_number
 
 _ROWS_AT_ONCE = 10_000
 _ROWS_FOR_SIZE = 200  # They show how large the file would be, before the work is done.

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from casadi_fim.dynamics.doses import Dose
-from casadi_fim.dynamics.experiment import Experiment
-from casadi_fim.dynamics.free import Free
+from casadi_fim.dynamics.experiment.description import Experiment
+from casadi_fim.dynamics.experiment.doses import Dose
+from casadi_fim.dynamics.experiment.free import Free
+from casadi_fim.dynamics.experiment.steady import StateLike, Steady, by_name
 from casadi_fim.dynamics.model import Model, require_model
-from casadi_fim.dynamics.steady import StateLike, Steady, by_name
 from casadi_fim.errors import FimError
 from casadi_fim.estimation.recording import Recording
 from casadi_fim.files.table import Key, Source, open_table
@@ -22,9 +22,9 @@ from casadi_fim.files.timeseries.inputs import notice_unknown_start, signal_from
 from casadi_fim.files.timeseries.measurements import measurements, setting_values
 from casadi_fim.files.timeseries.reading import Clock, Reading, Selection
 from casadi_fim.files.timeseries.timeline import Run, Timeline, TimeZero
-from casadi_fim.numerics.aliases import TimeFunctions
-from casadi_fim.numerics.curve import Curve
-from casadi_fim.numerics.labels import named
+from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.values.aliases import TimeFunctions
+from casadi_fim.numerics.values.labels import named
 
 
 def read_recording(

@@ -8,7 +8,7 @@ from casadi_fim.files.table.request import Where
 from casadi_fim.files.timeseries.inputs import signal_from_columns
 from casadi_fim.files.timeseries.reading import Clock, Column, Reading, as_column, is_selection
 from casadi_fim.files.timeseries.timeline import Run, TimeZero
-from casadi_fim.numerics.signal import Signal
+from casadi_fim.numerics.curves.signal import Signal
 
 
 def read_signal(

@@ -9,10 +9,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.compiling.c_source import c_source, only_plain_calls
 from casadi_fim.numerics.compiling.compiler import CompilationError, Recipe, load_library
 from casadi_fim.numerics.symbolic.calls import explained_calls
+from casadi_fim.numerics.values.arrays import Array
 
 # A call of fewer operations in all is not worth compiling for; a row itself counts as some.
 _LEAST_COMPILED, _OPERATIONS_PER_ROW = 20_000, 40

@@ -7,9 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from casadi_fim.errors import IntegrationError, SlidingError
-from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.compiling.compiler import CompilationError, Recipe, build_together
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.engines import binding
 from casadi_fim.numerics.engines.interpreted import InterpretedEngine
 from casadi_fim.numerics.engines.native import NativeEngine
@@ -17,6 +16,7 @@ from casadi_fim.numerics.engines.sizing import SMALLEST, Sizing
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.notices import notify_once
 from casadi_fim.numerics.passes import Effort, Outcome, Pass, SeemsStiffError, StoppedError
+from casadi_fim.numerics.values.arrays import Array
 
 # For every figure that is reported.
 TIGHT_TOLERANCE = 1e-10

@@ -6,7 +6,6 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casadi_fim.numerics.arrays import Array, Mask
 from casadi_fim.numerics.compiling.c_source import c_source, only_plain_calls, optimisation_for
 from casadi_fim.numerics.compiling.compiler import Recipe
 from casadi_fim.numerics.switching.crossing import Across
@@ -14,6 +13,7 @@ from casadi_fim.numerics.switching.functions import SwitchFunctions
 from casadi_fim.numerics.switching.landmarks import Landmarks
 from casadi_fim.numerics.switching.locking import lock
 from casadi_fim.numerics.symbolic import graph
+from casadi_fim.numerics.values.arrays import Array, Mask
 
 
 class Kernel:

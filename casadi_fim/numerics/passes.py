@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.values.arrays import Array
 
 _EVEN_FENCES = 32
 _FINEST_FENCE = 1e-4

@@ -18,9 +18,9 @@ from casadi_fim.estimation.fit import Fit, critical_radius
 from casadi_fim.estimation.likelihood.arguments import Names, chosen
 from casadi_fim.estimation.profiles import Profile
 from casadi_fim.estimation.views import cost_grid
-from casadi_fim.numerics.aliases import Values
-from casadi_fim.numerics.arrays import Array, finite_array, named_vector, nonzero_sizes, whole_number
-from casadi_fim.numerics.labels import require_known
+from casadi_fim.numerics.values.aliases import Values
+from casadi_fim.numerics.values.arrays import Array, finite_array, named_vector, nonzero_sizes, whole_number
+from casadi_fim.numerics.values.labels import require_known
 from casadi_fim.plots.layout import MUTED, Canvas, add_legend, grid, labelled, literal, panels, require
 
 _ESTIMATE: dict[str, Any] = {"linestyle": "none", "marker": "o", "color": "black", "label": "estimate"}

@@ -7,16 +7,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.model import Model, require_model
-from casadi_fim.dynamics.setup import Setup
 from casadi_fim.errors import FimError
 from casadi_fim.estimation.fit import Fit
 from casadi_fim.estimation.recording import Recording, Recordings, in_order_of, under_limit
 from casadi_fim.estimation.search.plausibility import autocorrelations, series_of
 from casadi_fim.estimation.views import fitted_curves, weighted_residuals
-from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.curve import Curve
-from casadi_fim.numerics.time_function import curve_labels
+from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.curves.time_function import curve_labels
+from casadi_fim.numerics.values.arrays import Array
 from casadi_fim.plots.layout import MUTED, Canvas, add_legend, grid, literal, require, time_panels
 
 _MOST_NAMED_RECORDINGS = 6

@@ -14,7 +14,7 @@ from casadi_fim.control.solution import Solution
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.simulation import Trajectory
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 from casadi_fim.plots.layout import MUTED, Canvas, add_legend, require, time_panels
 
 _POINTS = 2001

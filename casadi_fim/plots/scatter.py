@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from casadi_fim.errors import FimError
 from casadi_fim.estimation.trials import MonteCarlo
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 from casadi_fim.plots.layout import Canvas, add_legend, labelled, literal, panels
 
 

@@ -5,7 +5,7 @@ import numpy as np
 
 from benchmarking.problems import Problem
 from benchmarking.runs import NotApplicableError
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 
 def extended_rates(problem: Problem) -> ca.Function:

@@ -16,7 +16,7 @@ from benchmarking import shooting
 from benchmarking.by_hand import extended_rates, extended_start, log_cost, rk4_step, triangle
 from benchmarking.problems import Problem
 from benchmarking.runs import Run
-from casadi_fim.numerics.arrays import Array, nonzero_sizes
+from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
 
 _DEGREE = 3
 _INTERVALS_PER_RK4_STEP = 0.4  # Its order is six, not four.

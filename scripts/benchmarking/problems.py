@@ -9,7 +9,7 @@ import numpy as np
 
 import casadi_fim as cf
 from casadi_fim.examples import CartPendulum
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from scipy.optimize import Bounds, OptimizeResult, minimize
 from benchmarking.by_hand import extended_rates, extended_start, first_input, log_cost, rk4_step
 from benchmarking.problems import Problem
 from benchmarking.runs import Run
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 # Past this many operations in the rates, a compiler needs minutes for a step that has all four stages inlined.
 _MOST_INLINED_OPERATIONS = 3000

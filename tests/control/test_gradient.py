@@ -9,12 +9,12 @@ import pytest
 import casadi_fim as cf
 from casadi_fim.control.descent.first_motion import given_plan
 from casadi_fim.control.descent.starts import drawn
-from casadi_fim.control.direction.local import Lineariser
+from casadi_fim.control.linearisation.local import Lineariser
 from casadi_fim.control.problem.problem import Demands, pose
 from casadi_fim.control.projection.forward import Projector
 from casadi_fim.control.projection.growth import Rates
 from casadi_fim.control.projection.iterate import Iterate, Smoothing
-from casadi_fim.dynamics.setup import Setup
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.experiment_design.information_cost import Aim, InformationCost
 from tests.systems import symbols
 

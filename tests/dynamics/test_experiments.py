@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import casadi_fim as cf
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.information import information_system
 from casadi_fim.dynamics.sampler import OutputSampler
-from casadi_fim.dynamics.setup import Setup
 
 x, y, u, a, b, s, t = map(ca.SX.sym, "xyuabst")
 UPPER = np.triu_indices(2)

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import casadi_fim as cf
+from casadi_fim.estimation.descents.newton import hessian
 from casadi_fim.estimation.likelihood.arguments import checked_problem
 from casadi_fim.estimation.likelihood.shooting import Shooting
-from casadi_fim.estimation.search.newton import hessian
 from tests.estimation.published import recording, symbols
 
 TIMES = np.linspace(0.2, 3, 15)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm, toeplitz
 
 import casadi_fim as cf
-from casadi_fim.dynamics.setup import Setup
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.estimation.simulated_runs import SimulatedRuns
 from tests.estimation import published
 from tests.estimation.linear import drop, falling

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import casadi_fim as cf
-from casadi_fim.numerics.arrays import as_array, bound_pair, named_vector, symmetric_matrix
-from casadi_fim.numerics.labels import named
+from casadi_fim.numerics.values.arrays import as_array, bound_pair, named_vector, symmetric_matrix
+from casadi_fim.numerics.values.labels import named
 
 pytestmark = pytest.mark.filterwarnings("error")
 x, y, u, w = map(ca.SX.sym, "xyuw")

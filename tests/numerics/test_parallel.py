@@ -289,11 +289,22 @@ except KeyboardInterrupt:
 """
 
 
+def heed_ctrl_c():
+    """A test run in the background hands it on ignored."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def start_script(folder, *arguments, from_file=True):
     (folder / "script.py").write_text(UNGUARDED_SCRIPT)
     command = [sys.executable, *(["script.py"] if from_file else ["-c", UNGUARDED_SCRIPT]), *arguments]
     return psutil.Popen(
-        command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True
+        command,
+        cwd=folder,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=heed_ctrl_c if os.name == "posix" else None,
     )
 
 

@@ -8,11 +8,11 @@ from scipy.linalg import expm
 
 from casadi_fim import Signal
 from casadi_fim.errors import IntegrationError
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.curves.time_function import as_curve
 from casadi_fim.numerics.integrator import Integrator
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Pass, Schedule
-from casadi_fim.numerics.time_function import as_curve
 
 pytestmark = [
     pytest.mark.usefixtures("engine"),

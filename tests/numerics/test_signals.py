@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from casadi_fim import FimError, Signal
-from casadi_fim.numerics.time_function import as_curve
+from casadi_fim.numerics.curves.time_function import as_curve
 
 INTERPOLATIONS = ["hold", "linear", "cubic"]
 

@@ -8,7 +8,7 @@ from casadi_fim.files.atomic import write_atomically
 from casadi_fim.files.csv_export import write_csv
 from casadi_fim.files.paths import as_path
 from casadi_fim.files.stored import save
-from casadi_fim.numerics.arrays import whole_number
+from casadi_fim.numerics.values.arrays import whole_number
 
 # Straight lines between rows this close change the information by about one part in 100 000.
 _ROWS_PER_SECOND = 500

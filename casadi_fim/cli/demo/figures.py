@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from casadi_fim import plots
 from casadi_fim.cli.demo.study import WEIGHED, Study
 from casadi_fim.files.atomic import open_atomically
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 _MASS_AND_DAMPING = np.array([(0.06, 0.16), (0.0, 0.6)])
 

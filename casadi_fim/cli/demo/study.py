@@ -6,7 +6,7 @@ import numpy as np
 
 import casadi_fim as cf
 from casadi_fim.examples import CartPendulum
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 WEIGHED = np.array([0.110, 0.180])  # (m1, c) of the authors' rig.
 

@@ -6,8 +6,8 @@ from decimal import Decimal
 import numpy as np
 
 from casadi_fim.cli.demo.study import WEIGHED, Run, Study
-from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.tables import format_table
+from casadi_fim.numerics.values.arrays import Array
+from casadi_fim.numerics.values.tables import format_table
 
 # Each row: its name, and the paper's values for the initial and the optimised input.
 Published = Sequence[tuple[str, float | None, float | None]]

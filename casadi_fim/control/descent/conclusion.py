@@ -11,11 +11,11 @@ from casadi_fim.control.descent.loop import Descent
 from casadi_fim.control.descent.position import NOISE, Position
 from casadi_fim.control.descent.refinement import on_meshes, with_fitting_grids
 from casadi_fim.control.direction.compass import Compass
-from casadi_fim.control.direction.local import Lineariser
-from casadi_fim.control.direction.rows import Groups
 from casadi_fim.control.direction.rule import Rule
-from casadi_fim.control.direction.scales import unknown_sizes
-from casadi_fim.control.direction.standing import PATH_TOLERANCE, Standing
+from casadi_fim.control.linearisation.local import Lineariser
+from casadi_fim.control.linearisation.rows import Groups
+from casadi_fim.control.linearisation.scales import unknown_sizes
+from casadi_fim.control.linearisation.standing import PATH_TOLERANCE, Standing
 from casadi_fim.control.problem.box import Box
 from casadi_fim.control.problem.run import Plan
 from casadi_fim.control.projection.forward import Projector
@@ -24,8 +24,8 @@ from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.motion import Motion
 from casadi_fim.dynamics.switches import switches_of
 from casadi_fim.errors import IntegrationError
-from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
+from casadi_fim.numerics.values.arrays import Array
 
 SAME_COST = 1e-4  # Of the unit: two optima that are closer than this are one.
 _ON_BOUND = 1e-3  # Of its size: an unknown this near its bound is tried on it, as the barrier never lets it get there.

@@ -7,7 +7,7 @@ import numpy as np
 from casadi_fim.control.problem.run import Plan
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.motion import Motion
-from casadi_fim.numerics.arrays import Array, Indices
+from casadi_fim.numerics.values.arrays import Array, Indices
 
 _CANDIDATES, _SCANNED = 160, 20_000
 _SCORES = 3000  # Random starts of the exchange go on until about this many choices of one sample have been scored.

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from casadi_fim.control.descent.starts import drawn, followed
-from casadi_fim.control.direction.rows import Groups
-from casadi_fim.control.direction.standing import Standing
+from casadi_fim.control.linearisation.rows import Groups
+from casadi_fim.control.linearisation.standing import Standing
 from casadi_fim.control.problem.basis import Basis
 from casadi_fim.control.problem.costs import state_curve
 from casadi_fim.control.problem.inputs import is_within
@@ -22,10 +22,10 @@ from casadi_fim.control.projection.iterate import Iterate, Smoothing
 from casadi_fim.control.projection.motion import Motion
 from casadi_fim.control.projection.regulator import Course, tracked
 from casadi_fim.errors import FimWarning, IntegrationError
-from casadi_fim.numerics.approximation import approximate
-from casadi_fim.numerics.arrays import Array, nonzero_sizes
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.approximation import approximate
+from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
+from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
 
 # A regulator that loses a far-fetched guess may hold it when gentler, or when firmer.
 _FIRMNESSES = (1.0, 1e-3, 1e3)

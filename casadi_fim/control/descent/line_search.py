@@ -8,12 +8,12 @@ import numpy as np
 
 from casadi_fim.control.direction.compass import Compass, Heading
 from casadi_fim.control.direction.feedback import projected
-from casadi_fim.control.direction.local import Local
-from casadi_fim.control.direction.standing import ALLOWANCE, HELD_WITHIN, Standing
+from casadi_fim.control.linearisation.local import Local
+from casadi_fim.control.linearisation.standing import ALLOWANCE, HELD_WITHIN, Standing
 from casadi_fim.control.projection.forward import Projector
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.errors import IntegrationError
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 _SUFFICIENT = 1e-3  # Armijo's share of the predicted gain.
 # A longer step could land in any basin, so it is taken only if it gains nearly all that was predicted.

@@ -8,16 +8,16 @@ from casadi_fim.control.descent.line_search import Accepted
 from casadi_fim.control.descent.refinement import on_meshes, with_fitting_cells, with_fitting_grids, without_leaks
 from casadi_fim.control.direction.compass import Compass, Heading
 from casadi_fim.control.direction.feedback import projected, regulator_factors
-from casadi_fim.control.direction.local import Lineariser, Local
 from casadi_fim.control.direction.rule import Rule
-from casadi_fim.control.direction.standing import Standing
+from casadi_fim.control.linearisation.local import Lineariser, Local
+from casadi_fim.control.linearisation.standing import Standing
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.projection.forward import Projector
 from casadi_fim.control.projection.growth import with_checkpoints
 from casadi_fim.control.projection.iterate import Iterate, Smoothing
 from casadi_fim.errors import IntegrationError
-from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
+from casadi_fim.numerics.values.arrays import Array
 
 NOISE = 100.0  # A pass errs by about this many times its tolerance.
 _FIRST_GRID_ACCURACY = 1e-3

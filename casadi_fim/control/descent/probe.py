@@ -6,10 +6,10 @@ import numpy as np
 
 from casadi_fim.control.descent.refinement import on_meshes
 from casadi_fim.control.direction.compass import Compass, Heading
-from casadi_fim.control.direction.local import Lineariser
+from casadi_fim.control.linearisation.local import Lineariser
 from casadi_fim.control.problem.mesh import largest_shares
 from casadi_fim.control.projection.iterate import Iterate
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 _COVERED = 0.9  # A refinement goes where this much of its gain is (Doerfler 1996).
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from casadi_fim.control.direction.standing import ALLOWANCE, HELD_WITHIN, Standing
-from casadi_fim.control.direction.tangent import NODES
+from casadi_fim.control.linearisation.standing import ALLOWANCE, HELD_WITHIN, Standing
+from casadi_fim.control.linearisation.tangent import NODES
 from casadi_fim.control.problem.mesh import CHECKS, TO_CHECKS, Mesh, halved, joined
 from casadi_fim.control.problem.run import Plan
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.motion import Motion, grid_nodes, grid_shares
-from casadi_fim.numerics.arrays import Array, Mask
+from casadi_fim.numerics.values.arrays import Array, Mask
 
 _CELL_ERROR = 1e-3  # Of a state's range, between the nodes. The linearised dynamics then err by about a millionth.
 _MOST_HALVINGS = 20

@@ -7,7 +7,7 @@ import numpy as np
 
 from casadi_fim.control.problem.run import Plan, Run
 from casadi_fim.control.projection.iterate import Iterate
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 _LEAST_GAIN = 1e-4
 _SAME_GRAM = 1e-2

@@ -8,10 +8,10 @@ import numpy as np
 from casadi_fim.control.descent.position import first_pass_tolerance
 from casadi_fim.control.descent.refinement import on_meshes
 from casadi_fim.control.direction.feedback import projected, regulator_factors
-from casadi_fim.control.direction.local import Lineariser
-from casadi_fim.control.direction.rows import Groups
-from casadi_fim.control.direction.scales import Scales, unknown_sizes
-from casadi_fim.control.direction.standing import Standing
+from casadi_fim.control.linearisation.local import Lineariser
+from casadi_fim.control.linearisation.rows import Groups
+from casadi_fim.control.linearisation.scales import Scales, unknown_sizes
+from casadi_fim.control.linearisation.standing import Standing
 from casadi_fim.control.problem.basis import Basis
 from casadi_fim.control.problem.box import Box
 from casadi_fim.control.problem.mesh import Mesh, joined
@@ -21,9 +21,9 @@ from casadi_fim.control.projection.forward import Projector
 from casadi_fim.control.projection.growth import Rates, rates, with_checkpoints
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.errors import IntegrationError
-from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.curve import Curve
-from casadi_fim.numerics.signal import Signal
+from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.curves.signal import Signal
+from casadi_fim.numerics.values.arrays import Array
 
 _LEAST_PIECES, _MOST_FIRST_PIECES = 16, 1000
 _LAYER, _MOST_GRADES = 10.0, 8  # Time constants in a piece that call for grading; and the most halvings beyond three.

@@ -16,10 +16,10 @@ from casadi_fim.control.descent.position import NOISE, Position, first_pass_tole
 from casadi_fim.control.descent.probe import probe
 from casadi_fim.control.descent.refinement import with_fitting_grids
 from casadi_fim.control.direction.compass import Heading
-from casadi_fim.control.direction.standing import END_AIM, Standing
+from casadi_fim.control.linearisation.standing import END_AIM, Standing
 from casadi_fim.control.projection.growth import rates
 from casadi_fim.control.projection.iterate import Iterate, Smoothing
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 _SLACK = 30.0  # In tolerances: what a smoothed maximum, a less damped step or a finer mesh may leave to gain.
 _EASING = 1e-3  # By default, this share of what a finer mesh would gain is not worth more steps on the present one.

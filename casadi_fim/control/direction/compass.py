@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from casadi_fim.control.direction.interior import Direction, Interior
-from casadi_fim.control.direction.local import Local
 from casadi_fim.control.direction.merit import Merit
 from casadi_fim.control.direction.prices import Prices
 from casadi_fim.control.direction.rule import Rule
-from casadi_fim.control.direction.scales import Scales, grown_input_sizes, within_linear_range
-from casadi_fim.control.direction.standing import Standing
+from casadi_fim.control.linearisation.local import Local
+from casadi_fim.control.linearisation.scales import Scales, grown_input_sizes, within_linear_range
+from casadi_fim.control.linearisation.standing import Standing
 from casadi_fim.errors import IntegrationError
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 _LEAST_PROGRESS = 0.1  # Of the violation, for each direction; else the prices rise (Byrd, Nocedal and Waltz 2008).
 

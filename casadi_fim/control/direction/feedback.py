@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from casadi_fim.control.direction.local import Local
 from casadi_fim.control.direction.rule import with_diagonal
-from casadi_fim.control.direction.scales import Scales
+from casadi_fim.control.linearisation.local import Local
+from casadi_fim.control.linearisation.scales import Scales
 from casadi_fim.control.problem.run import Plan
 from casadi_fim.control.projection.forward import Projector
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.errors import IntegrationError
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 
 def regulator_factors(local: Local, scales: Scales) -> Array | None:

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgesv
 
-from casadi_fim.control.direction.local import Local
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.control.linearisation.local import Local
+from casadi_fim.numerics.values.arrays import Array
 
 _TO_BOUNDARY = 0.995  # How far towards zero a step may take a slack or a multiplier (Wright 1997).
 _CENTRED = 0.3  # The mean relative error in slack * multiplier that is left: the next direction mends it anyway.

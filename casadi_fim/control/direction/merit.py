@@ -3,9 +3,9 @@
 import numpy as np
 
 from casadi_fim.control.direction.interior import Direction
-from casadi_fim.control.direction.local import Local
+from casadi_fim.control.linearisation.local import Local
 from casadi_fim.control.projection.iterate import Iterate
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 
 class Merit:

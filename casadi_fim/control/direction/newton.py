@@ -4,12 +4,12 @@ import numpy as np
 
 from casadi_fim.control.direction.feedback import regulator_factors
 from casadi_fim.control.direction.interior import Form
-from casadi_fim.control.direction.local import Local
 from casadi_fim.control.direction.rule import Rule, finite_or_zero, term_weights, with_diagonal
-from casadi_fim.control.direction.scales import Scales
-from casadi_fim.control.direction.tangent import NODES
+from casadi_fim.control.linearisation.local import Local
+from casadi_fim.control.linearisation.scales import Scales
+from casadi_fim.control.linearisation.tangent import NODES
 from casadi_fim.control.problem.mesh import FRACTIONS
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 # The first damping, the least, the least after a step has proved too long, and the most that convexity alone may ask.
 _FIRST, _LEAST, _LEAST_AFTER_FAILURE, _MOST_FOR_CONVEXITY = 0.3, 1e-9, 1e-5, 1e-3

@@ -3,11 +3,11 @@
 import numpy as np
 
 from casadi_fim.control.direction.interior import Direction, Pricing
-from casadi_fim.control.direction.local import Local
 from casadi_fim.control.direction.merit import Merit
-from casadi_fim.control.direction.scales import Scales
-from casadi_fim.control.direction.standing import ALLOWANCE, HELD_WITHIN, Standing
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.control.linearisation.local import Local
+from casadi_fim.control.linearisation.scales import Scales
+from casadi_fim.control.linearisation.standing import ALLOWANCE, HELD_WITHIN, Standing
+from casadi_fim.numerics.values.arrays import Array
 
 # Breaking a limit by all that the unknowns can move it costs between these many times the cost's span.
 _LEAST_FIRMNESS, _MOST_FIRMNESS = 1e2, 1e11

@@ -10,12 +10,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from casadi_fim.control.direction.interior import Form
-from casadi_fim.control.direction.local import Local
 from casadi_fim.control.direction.rule import Rule, finite_or_zero, with_diagonal
-from casadi_fim.control.direction.scales import Scales
+from casadi_fim.control.linearisation.local import Local
+from casadi_fim.control.linearisation.scales import Scales
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.arrays import Array, symmetric_matrix
+from casadi_fim.numerics.values.arrays import Array, symmetric_matrix
 
 _MOST_STATES = 80  # Past this, a dense Riccati equation takes too long.
 

@@ -9,11 +9,11 @@ import copy
 import numpy as np
 
 from casadi_fim.control.direction.interior import Form
-from casadi_fim.control.direction.local import Local
 from casadi_fim.control.direction.rule import Rule, finite_or_zero, term_weights, with_diagonal
-from casadi_fim.control.direction.scales import Scales
+from casadi_fim.control.linearisation.local import Local
+from casadi_fim.control.linearisation.scales import Scales
 from casadi_fim.control.problem.run import Plan
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 _PAIRS, _RECENT = 40, 8
 _FIRST_STEP = 0.5  # RMS, in units of the unknowns' sizes.

@@ -5,11 +5,11 @@ import copy
 import numpy as np
 
 from casadi_fim.control.direction.interior import Form
-from casadi_fim.control.direction.local import Local
-from casadi_fim.control.direction.scales import Scales
-from casadi_fim.control.direction.tangent import NODES
+from casadi_fim.control.linearisation.local import Local
+from casadi_fim.control.linearisation.scales import Scales
+from casadi_fim.control.linearisation.tangent import NODES
 from casadi_fim.control.problem.mesh import TO_BERNSTEIN
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 
 class Rule:

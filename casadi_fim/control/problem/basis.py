@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg.lapack import dpbtrf, dpbtrs
 
-from casadi_fim.numerics.arrays import Array, Indices, Mask
-from casadi_fim.numerics.curve import Curve, subdivide
-from casadi_fim.numerics.signal import Signal
+from casadi_fim.numerics.curves.curve import Curve, subdivide
+from casadi_fim.numerics.curves.signal import Signal
+from casadi_fim.numerics.values.arrays import Array, Indices, Mask
 
 MOST_PIECES = 6000
 _NARROWEST_PIECE = 1e-6  # Of the duration.

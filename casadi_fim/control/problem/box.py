@@ -7,7 +7,7 @@ import numpy as np
 from casadi_fim.control.problem.inputs import InputLimits
 from casadi_fim.control.problem.run import Plan, Run
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.arrays import Array, Indices
+from casadi_fim.numerics.values.arrays import Array, Indices
 
 # As fractions of a size: how far inside a start is put, and how far a free sample keeps from a jump that follows.
 _MARGIN, _CLEARANCE = 1e-6, 1e-9

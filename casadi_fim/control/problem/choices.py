@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casadi_fim.dynamics.free import Free
-from casadi_fim.dynamics.setup import Setup
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.dynamics.experiment.free import Free
+from casadi_fim.dynamics.experiment.setup import Setup
+from casadi_fim.numerics.values.arrays import Array
 
 _SHORTEST_STRETCH = 1e-6  # A duration of zero would stop the clock.
 

@@ -10,10 +10,10 @@ import numpy as np
 from casadi_fim.dynamics.model import Model, fresh_symbols, function_of
 from casadi_fim.dynamics.simulation import Trajectory
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.aliases import Expression, Matrix, TimeFunctions
-from casadi_fim.numerics.arrays import symmetric_matrix
-from casadi_fim.numerics.curve import Curve
-from casadi_fim.numerics.time_function import as_curve, in_order
+from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.curves.time_function import as_curve, in_order
+from casadi_fim.numerics.values.aliases import Expression, Matrix, TimeFunctions
+from casadi_fim.numerics.values.arrays import symmetric_matrix
 
 
 @dataclass(frozen=True, kw_only=True)

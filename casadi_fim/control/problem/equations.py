@@ -17,9 +17,9 @@ import casadi as ca
 import numpy as np
 
 from casadi_fim.control.problem.extension import Extension
-from casadi_fim.numerics.arrays import Mask
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.kernel import Kernel
+from casadi_fim.numerics.values.arrays import Mask
 
 # With more columns than this, the Gram matrix costs less by quadrature than as integrated states.
 _MOST_INTEGRATED_COLUMNS = 5

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, Protocol
 import casadi as ca
 import numpy as np
 
-from casadi_fim.dynamics.experiment import Experiment
+from casadi_fim.dynamics.experiment.description import Experiment
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.sensitivity import extend
-from casadi_fim.dynamics.setup import Setup
-from casadi_fim.numerics.arrays import Array, Mask
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.values.arrays import Array, Mask
 
 
 class Beginning(NamedTuple):

@@ -11,11 +11,11 @@ from casadi_fim.control.problem.limits import Limit, named_symbols
 from casadi_fim.dynamics.expressions import entries
 from casadi_fim.dynamics.model import Model
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.approximation import piece_times
-from casadi_fim.numerics.arrays import Array, Indices, bound_pair, flat_array, require_length
-from casadi_fim.numerics.curve import NODE_VALUES_TO_COEFFICIENTS, Curve, subdivide
-from casadi_fim.numerics.signal import Signal
-from casadi_fim.numerics.sizes import HOLD_STEPS
+from casadi_fim.numerics.curves.approximation import piece_times
+from casadi_fim.numerics.curves.curve import NODE_VALUES_TO_COEFFICIENTS, Curve, subdivide
+from casadi_fim.numerics.curves.signal import Signal
+from casadi_fim.numerics.values.arrays import Array, Indices, bound_pair, flat_array, require_length
+from casadi_fim.numerics.values.sizes import HOLD_STEPS
 
 
 @dataclass(frozen=True)

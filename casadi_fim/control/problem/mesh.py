@@ -12,8 +12,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from casadi_fim.control.problem.basis import Basis, Samples
-from casadi_fim.numerics.arrays import Array, Indices, Mask
-from casadi_fim.numerics.curve import subdivide
+from casadi_fim.numerics.curves.curve import subdivide
+from casadi_fim.numerics.values.arrays import Array, Indices, Mask
 
 FRACTIONS = np.r_[0.0, (np.polynomial.legendre.legroots([0, 0, 0, -1, 1])[:-1] + 1) / 2, 1.0]
 _POWERS = np.arange(len(FRACTIONS))

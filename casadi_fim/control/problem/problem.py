@@ -16,14 +16,14 @@ from casadi_fim.control.problem.extension import GramCost, NoExtension
 from casadi_fim.control.problem.inputs import InputLimits, is_within, read_input_limits, step_edges
 from casadi_fim.control.problem.limits import ALL_ALONG, AT_THE_END, INTEGRAL, Limit, Limits, collect, read_limits
 from casadi_fim.control.problem.run import Plan, Run, select
-from casadi_fim.dynamics.experiment import Experiment
+from casadi_fim.dynamics.experiment.description import Experiment
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.model import Model, derived
-from casadi_fim.dynamics.setup import Setup
 from casadi_fim.dynamics.switches import switches_of
 from casadi_fim.errors import FimError, FimWarning
-from casadi_fim.numerics.arrays import Array, named_vector
-from casadi_fim.numerics.curve import Curve
-from casadi_fim.numerics.time_function import stretched
+from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.curves.time_function import stretched
+from casadi_fim.numerics.values.arrays import Array, named_vector
 
 
 @dataclass(frozen=True)

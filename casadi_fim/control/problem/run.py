@@ -9,10 +9,10 @@ from casadi_fim.control.problem.choices import Choices, Layout
 from casadi_fim.control.problem.equations import Equations
 from casadi_fim.control.problem.extension import Beginning
 from casadi_fim.control.problem.mesh import Mesh
-from casadi_fim.dynamics.experiment import Experiment
-from casadi_fim.dynamics.setup import Setup
-from casadi_fim.numerics.arrays import Array, Indices
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.dynamics.experiment.description import Experiment
+from casadi_fim.dynamics.experiment.setup import Setup
+from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.values.arrays import Array, Indices
 
 
 @dataclass(frozen=True, eq=False)

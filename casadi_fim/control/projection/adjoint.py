@@ -15,10 +15,10 @@ from casadi_fim.control.problem.mesh import Mesh, joined
 from casadi_fim.control.projection.crossings import CrossingPulls
 from casadi_fim.control.projection.forward import joined_curve, legs
 from casadi_fim.control.projection.motion import GRID_FRACTIONS, Motion, require_finite, upper_triangle
-from casadi_fim.numerics.arrays import Array, nonzero_sizes
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.integrator import Integrator, worth_following
 from casadi_fim.numerics.passes import Outcome, Pass, Schedule
+from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
 
 _GRID_TO_POWERS = np.linalg.inv(np.vander(GRID_FRACTIONS, increasing=True))
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from casadi_fim.control.projection.forward import joined_curve
 from casadi_fim.control.projection.motion import Motion
-from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.integrator import Integrator
 from casadi_fim.numerics.passes import Outcome, Pass
 from casadi_fim.numerics.switching.turns import abrupt, pull_back
+from casadi_fim.numerics.values.arrays import Array
 
 
 class CrossingPulls:

@@ -15,10 +15,10 @@ from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.problem.run import Plan, Run
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.motion import Motion
-from casadi_fim.numerics.arrays import Array, Indices, nonzero_sizes
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.integrator import Integrator
 from casadi_fim.numerics.passes import NO_TURNS, Outcome, Pass, Schedule
+from casadi_fim.numerics.values.arrays import Array, Indices, nonzero_sizes
 
 # (the plan so far, the number of a checkpoint, x there in each scenario) -> the plan from there on.
 Feedback = Callable[[Plan, int, Array], Plan]

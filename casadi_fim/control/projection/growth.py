@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from casadi_fim.control.problem.mesh import Mesh
 from casadi_fim.control.projection.motion import Motion
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 _RADIANS_PER_PIECE = 1.2  # A cubic then follows a swing to a few parts in a thousand.
 _LOOKS = 12  # Times at which to look, or one for each checkpoint if there are more.

@@ -11,7 +11,7 @@ from casadi_fim.control.problem.extension import Smoothed
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.problem.run import Plan
 from casadi_fim.control.projection.motion import Motion
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 
 class Smoothing(NamedTuple):

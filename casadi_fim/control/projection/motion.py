@@ -9,9 +9,9 @@ import numpy as np
 from casadi_fim.control.problem.extension import Beginning
 from casadi_fim.control.problem.run import Plan, Run
 from casadi_fim.errors import IntegrationError
-from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.curve import Curve, subdivide
+from casadi_fim.numerics.curves.curve import Curve, subdivide
 from casadi_fim.numerics.passes import NO_TURNS
+from casadi_fim.numerics.values.arrays import Array
 
 # The five-point Gauss-Lobatto rule, for a Gram matrix by quadrature.
 GRID_FRACTIONS = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2

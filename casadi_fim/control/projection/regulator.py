@@ -14,13 +14,13 @@ from numpy.typing import ArrayLike
 
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.dynamics.model import Model, derived, fresh_symbols
-from casadi_fim.numerics.approximation import approximate
-from casadi_fim.numerics.arrays import Array, nonzero_sizes
 from casadi_fim.numerics.batch import Batch
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.approximation import approximate
+from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.integrator import Integrator, worth_following
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Pass, Schedule
+from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
 
 _ACCURACY = 1e-5  # Any nearby gain stabilises.
 _FINAL_WEIGHT = 0.05  # As much as the state weight adds up to over this fraction of the duration.

@@ -20,7 +20,7 @@ import casadi as ca
 import numpy as np
 
 from casadi_fim.dynamics.information.sensors import Sensors, is_zero, variance_row
-from casadi_fim.numerics.arrays import Array, Indices, Mask, nonzero_sizes
+from casadi_fim.numerics.values.arrays import Array, Indices, Mask, nonzero_sizes
 
 # A white variance this far below the drift's own changes nothing, but lets a repeated sample add nothing, not 0/0.
 _LEAST_WHITE = 1e-12

@@ -6,19 +6,19 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.information.quadrature import FAINT, Terms, integrate
 from casadi_fim.dynamics.information.system import InformationSystem, information_system
 from casadi_fim.dynamics.model import derived
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.dynamics.sampler import require_finite_outputs
-from casadi_fim.dynamics.setup import Setup
 from casadi_fim.errors import IntegrationError
-from casadi_fim.numerics.arrays import Array, Mask, nonzero_sizes
 from casadi_fim.numerics.batch import Batch
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Pass
+from casadi_fim.numerics.values.arrays import Array, Mask, nonzero_sizes
 
 _STEPWISE = {ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_FMIN, ca.OP_FMAX}
 # Rounding leaves the same last bit about every third time, so one try would not show it.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from casadi_fim.errors import IntegrationError
-from casadi_fim.numerics.approximation import split
-from casadi_fim.numerics.arrays import Array, nonzero_sizes
+from casadi_fim.numerics.curves.approximation import split
+from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
 
 # The 4-point Lobatto rule and its 7-point Kronrod extension (Gander and Gautschi, BIT 40, 2000), on [0, 1]. Nodes at
 # the ends leave a jump nowhere to hide; they are drawn in by a hair, so that each piece reads its own side of a break.

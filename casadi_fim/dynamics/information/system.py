@@ -16,16 +16,16 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casadi_fim.dynamics.formula import Derivatives
+from casadi_fim.dynamics.experiment.formula import Derivatives
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.information.filter import NoiseFilter
 from casadi_fim.dynamics.information.sensors import Sensors
 from casadi_fim.dynamics.model import Model, derived
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.dynamics.sensitivity import ExtendedModel, extend
-from casadi_fim.dynamics.setup import Setup
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.kernel import Kernel
+from casadi_fim.numerics.values.arrays import Array
 
 
 class InformationSystem:

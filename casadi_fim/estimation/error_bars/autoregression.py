@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from casadi_fim.estimation.search.plausibility import series_of
-from casadi_fim.numerics.arrays import Array, nonzero_sizes
+from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
 
 _HIGHEST_ORDER = 12
 _SAMPLES_PER_COEFFICIENT = 10

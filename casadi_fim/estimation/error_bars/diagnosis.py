@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from casadi_fim.estimation.descents.descent import is_exact
 from casadi_fim.estimation.error_bars.patterns import outliers
 from casadi_fim.estimation.error_bars.robust import Robust
 from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
 from casadi_fim.estimation.likelihood.point import Point
-from casadi_fim.estimation.search.descent import is_exact
 from casadi_fim.estimation.search.plausibility import SIGNIFICANT, autocorrelations, chi_square_deviations, series_of
 
 _UNEQUAL_NOISE = 3.0  # A ratio of standard deviations.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.arrays import finite_array
+from casadi_fim.numerics.values.arrays import finite_array
 
 
 def critical_value(level: float, freedom: float, dimensions: int = 1) -> float:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from casadi_fim.estimation.search.plausibility import chi_square_deviations
-from casadi_fim.numerics.arrays import Array, Indices, Mask, nonzero_sizes
+from casadi_fim.numerics.values.arrays import Array, Indices, Mask, nonzero_sizes
 
 _FEWEST_IN_A_BLOCK = 6
 _NORMAL_MEDIAN = 0.6745  # Of the size of a standard normal variable.

@@ -6,7 +6,7 @@ be a constant plus a multiple of the output's square, and averaged over that mix
 
 import numpy as np
 
-from casadi_fim.numerics.arrays import Array, nonzero_sizes
+from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
 
 # The constant's share of the mean variance, and how likely each is beforehand.
 _CONSTANT = np.array([1, 0.3, 3e-2, 3e-3, 3e-4, 1e-6])

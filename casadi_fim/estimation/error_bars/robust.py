@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from casadi_fim.estimation.descents.descent import is_exact
 from casadi_fim.estimation.error_bars.autoregression import Whitened, whiten
 from casadi_fim.estimation.error_bars.patterns import disagreement, slowness, unevenness
 from casadi_fim.estimation.error_bars.proportional import proportional_noise
@@ -15,9 +16,8 @@ from casadi_fim.estimation.error_bars.rows import Rows, envelope
 from casadi_fim.estimation.error_bars.slow_noise import slow_noise
 from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
 from casadi_fim.estimation.likelihood.point import Point
-from casadi_fim.estimation.search.descent import is_exact
 from casadi_fim.estimation.search.plausibility import SIGNIFICANT, chi_square_deviations, correlation
-from casadi_fim.numerics.arrays import Array, Indices, nonzero_sizes
+from casadi_fim.numerics.values.arrays import Array, Indices, nonzero_sizes
 
 # Evidence, in standard deviations. Error bars heed less of it than a warning does: a false alarm only widens them.
 _HINT, _SIGN = 1.5, 2.5

@@ -3,7 +3,7 @@
 import numpy as np
 
 from casadi_fim.estimation.error_bars.uncertainty import Uncertainty, basis_of
-from casadi_fim.numerics.arrays import Array, nonzero_sizes
+from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
 
 _REWEIGHTINGS = 3
 

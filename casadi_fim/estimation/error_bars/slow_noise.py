@@ -14,7 +14,7 @@ from casadi_fim.estimation.error_bars.sources import Source, sources_of
 from casadi_fim.estimation.error_bars.uncertainty import basis_of
 from casadi_fim.estimation.error_bars.variance_components import Mixture
 from casadi_fim.estimation.likelihood.point import Point
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 _PULLS_PER_STRETCH = 2
 _FEWEST_PULLS, _PULLS_PER_OUTPUT, _MOST_PULLS = 64, 32, 224

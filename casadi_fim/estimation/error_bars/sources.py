@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from casadi_fim.estimation.likelihood.point import Point
-from casadi_fim.numerics.arrays import Array, Mask
+from casadi_fim.numerics.values.arrays import Array, Mask
 
 # Time constants, as fractions of a recording's length. What is much slower cannot be told from the model's own trends.
 _DRIFT_TIMES, _DISTURBANCE_TIME, _PARAMETER_TIME = np.array([1 / 48, 1 / 12, 1 / 3]), 1 / 12, 1 / 3

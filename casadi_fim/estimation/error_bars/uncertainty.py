@@ -5,11 +5,11 @@ import functools
 import numpy as np
 
 from casadi_fim.dynamics.identifiability import RANK_TOLERANCE, Identifiability
+from casadi_fim.estimation.descents.descent import integration_error, natural_sizes
+from casadi_fim.estimation.descents.factors import svd
+from casadi_fim.estimation.descents.linearisation import NO_EFFECT, Linearisation
 from casadi_fim.estimation.likelihood.point import Point
-from casadi_fim.estimation.search.descent import integration_error, natural_sizes
-from casadi_fim.estimation.search.factors import svd
-from casadi_fim.estimation.search.linearisation import NO_EFFECT, Linearisation
-from casadi_fim.numerics.arrays import Array, nonzero_sizes
+from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
 
 _LOST = 1e-4  # A state is as unidentifiable as a combination of which it holds this share.
 

@@ -6,7 +6,7 @@ own density, the restricted likelihood, allows for that (Patterson and Thompson,
 
 import numpy as np
 
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 # Each source is kept at a size that the residuals just fail to rule out: together, this many values' worth of noise.
 _BENEFIT_OF_THE_DOUBT = 0.6

@@ -16,8 +16,8 @@ from casadi_fim.estimation.likelihood.problem import Problem
 from casadi_fim.estimation.likelihood.roles import in_equations, in_noise
 from casadi_fim.estimation.likelihood.unknown_noise import added_disturbances, with_unknown_noise
 from casadi_fim.estimation.recording import Recording, Recordings, in_order_of, under_limit
-from casadi_fim.numerics.aliases import Bounds, Values
-from casadi_fim.numerics.arrays import Array, Mask, bound_pair, named_vector
+from casadi_fim.numerics.values.aliases import Bounds, Values
+from casadi_fim.numerics.values.arrays import Array, Mask, bound_pair, named_vector
 
 Names: TypeAlias = str | Collection[str] | bool | None  # True is all of them.
 NoiseName: TypeAlias = Literal["pooled", "per_output", "process"]

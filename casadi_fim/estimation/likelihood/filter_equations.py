@@ -18,9 +18,9 @@ import numpy as np
 from casadi_fim.dynamics.model import Model, fresh_symbols
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.estimation.likelihood.observations import is_correlated
-from casadi_fim.numerics.arrays import Mask
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.kernel import Kernel
+from casadi_fim.numerics.values.arrays import Mask
 
 
 class FilterEquations:

@@ -4,18 +4,18 @@ import functools
 
 import numpy as np
 
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.model import derived
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.dynamics.sensitivity import extend
-from casadi_fim.dynamics.setup import Setup
 from casadi_fim.errors import IntegrationError
 from casadi_fim.estimation.likelihood.filter_equations import FilterEquations
 from casadi_fim.estimation.likelihood.forecast import Forecast, Response, matrices
 from casadi_fim.estimation.likelihood.observations import Observations, Weights
 from casadi_fim.estimation.likelihood.white_noise import NO_NOISE, refuse
-from casadi_fim.numerics.arrays import Array, nonzero_sizes
 from casadi_fim.numerics.integrator import Integrator
 from casadi_fim.numerics.passes import Pass
+from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
 
 # The mean needs the full accuracy, as errors are small differences from it. The covariance, and all
 # the derivatives, may be this much coarser.

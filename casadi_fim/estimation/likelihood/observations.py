@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from casadi_fim.estimation.recording import Recording, under_limit
-from casadi_fim.numerics.arrays import Array, Mask
+from casadi_fim.numerics.values.arrays import Array, Mask
 
 
 @dataclass(frozen=True)

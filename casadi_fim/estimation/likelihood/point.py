@@ -20,7 +20,7 @@ from casadi_fim.errors import IntegrationError
 from casadi_fim.estimation.likelihood.forecast import Forecast
 from casadi_fim.estimation.likelihood.losses import likeliest_scale, terms_of
 from casadi_fim.estimation.likelihood.observations import centred
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 if TYPE_CHECKING:
     from casadi_fim.estimation.likelihood.shooting import Shooting

@@ -6,11 +6,11 @@ from typing import Any, Protocol, TypeAlias
 import casadi as ca
 import numpy as np
 
+from casadi_fim.dynamics.experiment.formula import Formula, numbers_or_formula
 from casadi_fim.dynamics.fisher import Information, unscaled_matrix
-from casadi_fim.dynamics.formula import Formula, numbers_or_formula
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.arrays import Array, Indices, finite_array, nonzero_sizes
-from casadi_fim.numerics.labels import require_known
+from casadi_fim.numerics.values.arrays import Array, Indices, finite_array, nonzero_sizes
+from casadi_fim.numerics.values.labels import require_known
 
 
 class _Informed(Protocol):

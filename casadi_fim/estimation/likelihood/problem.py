@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from casadi_fim.dynamics.formula import Formula
+from casadi_fim.dynamics.experiment.formula import Formula
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.noise import noise_of
-from casadi_fim.dynamics.setup import Setup
 from casadi_fim.estimation.likelihood.observations import Observations, centred
 from casadi_fim.estimation.likelihood.prior import prior_rows
 from casadi_fim.estimation.likelihood.roles import in_equations, in_noise, is_regression, squared_in_noise
 from casadi_fim.estimation.recording import Recording
-from casadi_fim.numerics.arrays import Array, Indices, Mask, nonzero_sizes
+from casadi_fim.numerics.values.arrays import Array, Indices, Mask, nonzero_sizes
 
 _WIDE = 1e3  # A ratio of bounds.
 

@@ -5,7 +5,7 @@ import numpy as np
 
 from casadi_fim.dynamics.model import Model, derived, fresh_symbols
 from casadi_fim.dynamics.noise import noise_of
-from casadi_fim.numerics.arrays import Mask
+from casadi_fim.numerics.values.arrays import Mask
 
 
 def in_equations(model: Model) -> Mask:

@@ -16,8 +16,8 @@ from casadi_fim.estimation.likelihood.kalman import KalmanFilter
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.likelihood.problem import Problem
 from casadi_fim.estimation.likelihood.white_noise import WhiteNoise
-from casadi_fim.numerics.arrays import Array, Indices
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
+from casadi_fim.numerics.values.arrays import Array, Indices
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import numpy as np
 
 from casadi_fim.dynamics.model import Model, constant_names, derived
 from casadi_fim.dynamics.noise import Noise, noise_of
-from casadi_fim.numerics.arrays import Mask
+from casadi_fim.numerics.values.arrays import Mask
 
 
 def added_disturbances(model: Model, noise: str) -> Mask:

@@ -5,15 +5,15 @@ import functools
 import casadi as ca
 import numpy as np
 
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.model import Model, derived, fresh_symbols
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.dynamics.sampler import OutputSampler, Samples
-from casadi_fim.dynamics.setup import Setup
 from casadi_fim.errors import IntegrationError
 from casadi_fim.estimation.likelihood.forecast import Forecast, Response, matrices
 from casadi_fim.estimation.likelihood.observations import Observations, Weights
-from casadi_fim.numerics.arrays import Array, Mask
 from casadi_fim.numerics.batch import Batch
+from casadi_fim.numerics.values.arrays import Array, Mask
 
 
 class WhiteNoise:

@@ -6,13 +6,13 @@ import numpy as np
 
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.errors import IntegrationError
+from casadi_fim.estimation.descents.descent import Log
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.likelihood.problem import Problem
 from casadi_fim.estimation.likelihood.shooting import Shooting
-from casadi_fim.estimation.search.descent import Log
 from casadi_fim.estimation.search.plausibility import series_of
 from casadi_fim.estimation.search.routes import ROUGH_ACCURACY, Search
-from casadi_fim.numerics.arrays import Array, nonzero_sizes
+from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
 
 _LEAST_RELATIVE_NOISE = 1e-7
 _GOOD_FIT = 0.1  # The share of the variation that it leaves.

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from casadi_fim.estimation.descents.descent import Log
+from casadi_fim.estimation.descents.trust_region import descend
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.likelihood.shooting import Shooting
 from casadi_fim.estimation.recording import Recording, rearranged
-from casadi_fim.estimation.search.descent import Log
-from casadi_fim.estimation.search.trust_region import descend
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 _FRACTIONS = 0.5 ** np.arange(6, 0, -1)
 _VALUES_PER_UNKNOWN = 3

@@ -6,10 +6,10 @@ import numpy as np
 
 from casadi_fim.dynamics.identifiability import Identifiability
 from casadi_fim.dynamics.noise import noise_of
+from casadi_fim.estimation.descents.descent import Descent, integration_error, is_exact, natural_sizes
+from casadi_fim.estimation.descents.linearisation import Linearisation
 from casadi_fim.estimation.likelihood.point import Point
-from casadi_fim.estimation.search.descent import Descent, integration_error, is_exact, natural_sizes
-from casadi_fim.estimation.search.linearisation import Linearisation
-from casadi_fim.numerics.arrays import Array, Mask
+from casadi_fim.numerics.values.arrays import Array, Mask
 
 SIGNIFICANT = 3.1  # Standard deviations: one false alarm in a thousand.
 _WORTH_A_SEARCH = 4.5

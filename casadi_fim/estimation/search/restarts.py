@@ -7,7 +7,7 @@ import numpy as np
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.likelihood.problem import Problem
 from casadi_fim.estimation.likelihood.shooting import Shooting
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 _FACTORS = 10.0 ** np.array([0.5, 1, 2, 3, 4, 6, 9])
 _DECADES = 2

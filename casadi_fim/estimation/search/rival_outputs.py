@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from casadi_fim.estimation.descents.descent import is_exact, moved
+from casadi_fim.estimation.descents.factors import triangle
 from casadi_fim.estimation.likelihood.point import Point
-from casadi_fim.estimation.search.descent import is_exact, moved
-from casadi_fim.estimation.search.factors import triangle
-from casadi_fim.numerics.arrays import Array, nonzero_sizes
+from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
 
 _MOST_UNKNOWNS = 200
 _ROUNDS = 15

@@ -7,19 +7,19 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 
 from casadi_fim.errors import FimError, IntegrationError
+from casadi_fim.estimation.descents.descent import Descent, Log, integration_error, moved, resolution
+from casadi_fim.estimation.descents.multiple_shooting import shoot_in_segments, with_gaps_judged
+from casadi_fim.estimation.descents.newton import descend_by_line_search
+from casadi_fim.estimation.descents.trust_region import descend
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.likelihood.problem import Problem
 from casadi_fim.estimation.likelihood.shooting import Shooting
-from casadi_fim.estimation.search.descent import Descent, Log, integration_error, moved, resolution
 from casadi_fim.estimation.search.horizon import grow_horizon
-from casadi_fim.estimation.search.multiple_shooting import shoot_in_segments, with_gaps_judged
-from casadi_fim.estimation.search.newton import descend_by_line_search
 from casadi_fim.estimation.search.plausibility import is_convincing, is_on_plateau
 from casadi_fim.estimation.search.restarts import rescaled_starts, scattered_starts
 from casadi_fim.estimation.search.rival_outputs import rival_starts
-from casadi_fim.estimation.search.trust_region import descend
-from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
+from casadi_fim.numerics.values.arrays import Array
 
 Method: TypeAlias = Literal["auto", "single_shooting", "multiple_shooting", "newton", "gradient"]
 METHODS = get_args(Method)

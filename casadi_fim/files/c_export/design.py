@@ -3,12 +3,12 @@
 import numpy as np
 
 from casadi_fim.control.solution import Solution
+from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.sensitivity import extend
-from casadi_fim.dynamics.setup import Setup
 from casadi_fim.files.c_export import text
-from casadi_fim.numerics.arrays import finite_array
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.values.arrays import finite_array
 
 
 def declarations(design: Solution, name: str) -> str:

@@ -4,10 +4,10 @@ import re
 
 import casadi as ca
 
-from casadi_fim.dynamics.experiment import Experiment
+from casadi_fim.dynamics.experiment.description import Experiment
+from casadi_fim.dynamics.experiment.steady import Steady
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.noise import Noise
-from casadi_fim.dynamics.steady import Steady
 from casadi_fim.errors import FimError
 from casadi_fim.estimation.recording import Recording
 from casadi_fim.files.petab.conditions import Conditions

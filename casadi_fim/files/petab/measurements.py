@@ -10,7 +10,7 @@ import numpy as np
 
 from casadi_fim.files.petab.observables import Observable, Overrides
 from casadi_fim.files.petab.tables import Row
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 MEASUREMENT_COLUMNS = ("observableId", "simulationConditionId", "time", "measurement")
 

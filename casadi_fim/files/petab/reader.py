@@ -13,8 +13,8 @@ from casadi_fim.files.petab.assembly import Assembly
 from casadi_fim.files.petab.parameters import Parameter, has_starting_prior
 from casadi_fim.files.petab.problem_file import read_problem_file
 from casadi_fim.files.table.problems import notify
-from casadi_fim.numerics.arrays import read_only
-from casadi_fim.numerics.labels import NamedArray, named
+from casadi_fim.numerics.values.arrays import read_only
+from casadi_fim.numerics.values.labels import NamedArray, named
 
 
 @dataclass(frozen=True, eq=False)

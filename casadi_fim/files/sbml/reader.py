@@ -24,8 +24,8 @@ from casadi_fim.files.sbml.system import (
     read_network,
     start_symbol_name,
 )
-from casadi_fim.numerics.arrays import read_only
-from casadi_fim.numerics.labels import NamedArray, named
+from casadi_fim.numerics.values.arrays import read_only
+from casadi_fim.numerics.values.labels import NamedArray, named
 
 Names = str | Iterable[str]
 

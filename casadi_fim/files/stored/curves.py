@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from casadi_fim.files.stored.field import Field, fields_of
-from casadi_fim.numerics.curve import Curve
-from casadi_fim.numerics.labels import Labels
-from casadi_fim.numerics.signal import INTERPOLATIONS, Signal, increasing_times
-from casadi_fim.numerics.time_function import curve_labels, labelled
+from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.curves.signal import INTERPOLATIONS, Signal, increasing_times
+from casadi_fim.numerics.curves.time_function import curve_labels, labelled
+from casadi_fim.numerics.values.labels import Labels
 
 
 def write_curve(curve: Curve) -> dict[str, Any]:

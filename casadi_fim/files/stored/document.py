@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 from casadi_fim.control.solution import Solution
-from casadi_fim.dynamics.experiment import Experiment
+from casadi_fim.dynamics.experiment.description import Experiment
 from casadi_fim.dynamics.model import Model
 from casadi_fim.errors import FimError
 from casadi_fim.estimation.fit import Fit
@@ -18,7 +18,7 @@ from casadi_fim.files.stored.field import Field
 from casadi_fim.files.stored.kinds import KINDS
 from casadi_fim.files.stored.models import OtherModel
 from casadi_fim.files.stored.strict_json import from_json, to_json
-from casadi_fim.numerics.sizes import SAVED_BYTES
+from casadi_fim.numerics.values.sizes import SAVED_BYTES
 
 FORMAT = "casadi-fim"
 # Raise this for any change that an older release would misread, and keep reading every earlier version.

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from casadi_fim.dynamics.doses import Dose
-from casadi_fim.dynamics.experiment import Experiment
-from casadi_fim.dynamics.formula import Formula, Given
-from casadi_fim.dynamics.free import Free
-from casadi_fim.dynamics.steady import Steady
+from casadi_fim.dynamics.experiment.description import Experiment
+from casadi_fim.dynamics.experiment.doses import Dose
+from casadi_fim.dynamics.experiment.formula import Formula, Given
+from casadi_fim.dynamics.experiment.free import Free
+from casadi_fim.dynamics.experiment.steady import Steady
 from casadi_fim.estimation.recording import Recording
 from casadi_fim.files.stored.curves import read_curve, read_labels, write_curve, write_labels
 from casadi_fim.files.stored.field import Field, fields_of
 from casadi_fim.files.stored.formula import read_values, write_values
-from casadi_fim.numerics.labels import labels_of, named
+from casadi_fim.numerics.values.labels import labels_of, named
 
 
 def write_experiment(experiment: Experiment) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 Read = TypeVar("Read")
 

@@ -2,20 +2,20 @@
 
 from typing import Any
 
-from casadi_fim.dynamics.formula import Formula
+from casadi_fim.dynamics.experiment.formula import Formula
 from casadi_fim.dynamics.model import Model
+from casadi_fim.estimation.descents.descent import FitStep
 from casadi_fim.estimation.fit import Fit
 from casadi_fim.estimation.likelihood.arguments import ESTIMATED_NOISES
 from casadi_fim.estimation.likelihood.losses import LOSSES
 from casadi_fim.estimation.recording import Recording
-from casadi_fim.estimation.search.descent import FitStep
 from casadi_fim.estimation.trials import MonteCarlo
 from casadi_fim.files.stored.experiments import read_recording, write_recording
 from casadi_fim.files.stored.field import Field, fields_of
 from casadi_fim.files.stored.formula import read_values, write_values
 from casadi_fim.files.stored.information import read_information, write_information
 from casadi_fim.files.stored.models import require_names
-from casadi_fim.numerics.labels import named
+from casadi_fim.numerics.values.labels import named
 
 _AS_THEY_ARE = """state_names parameter_names output_names parameters covariance robust_covariance rank
     residual_sum_of_squares degrees_of_freedom robust_degrees_of_freedom noise noise_covariance converged message

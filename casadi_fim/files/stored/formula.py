@@ -4,11 +4,11 @@ from typing import Any
 
 import casadi as ca
 
-from casadi_fim.dynamics.formula import Formula, Given, labels_in
+from casadi_fim.dynamics.experiment.formula import Formula, Given, labels_in
 from casadi_fim.errors import FimError
 from casadi_fim.files.stored.curves import read_labels, write_labels
 from casadi_fim.files.stored.field import Field
-from casadi_fim.numerics.labels import named
+from casadi_fim.numerics.values.labels import named
 
 # These names are part of the format; CasADi's numbers for them may change.
 _UNARY = """neg exp log sqrt sq twice inv sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh

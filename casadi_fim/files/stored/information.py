@@ -6,7 +6,7 @@ import numpy as np
 
 from casadi_fim.dynamics.fisher import Information
 from casadi_fim.files.stored.field import Field, fields_of
-from casadi_fim.numerics.labels import named
+from casadi_fim.numerics.values.labels import named
 
 
 def write_information(information: Information) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from casadi_fim.control.solution import Solution
-from casadi_fim.dynamics.experiment import Experiment
+from casadi_fim.dynamics.experiment.description import Experiment
 from casadi_fim.dynamics.model import Model
 from casadi_fim.estimation.fit import Fit
 from casadi_fim.estimation.recording import Recording

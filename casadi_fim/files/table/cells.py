@@ -8,7 +8,7 @@ import numpy as np
 
 from casadi_fim.files.table.problems import Unreadable, quoted
 from casadi_fim.files.table.request import Key
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 _MISSING = {"", "nan", "-nan", "+nan", "-nan(ind)", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "none", "missing"}
 _MISSING |= {"-", "--", "---", "\u2013", "\u2014", "?", ".", "nat"}

@@ -12,7 +12,7 @@ from casadi_fim.files.table.problems import Unreadable, listed, quoted
 from casadi_fim.files.table.request import Key, Request, under
 from casadi_fim.files.table.stamps import looks_like_a_stamp, stamp_seconds
 from casadi_fim.files.table.table import Origin, Table
-from casadi_fim.numerics.arrays import Array, Mask
+from casadi_fim.numerics.values.arrays import Array, Mask
 
 Cells = list[str] | Array
 

@@ -7,7 +7,7 @@ from datetime import UTC, date, datetime
 import numpy as np
 
 from casadi_fim.files.table.problems import Unreadable, quoted
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 DAY = 86400.0
 TIME_OF_DAY = "time of day"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.arrays import Array, Indices, Mask
+from casadi_fim.numerics.values.arrays import Array, Indices, Mask
 
 
 @dataclass(frozen=True)

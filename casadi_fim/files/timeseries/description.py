@@ -8,13 +8,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from casadi_fim.dynamics.experiment import Experiment
+from casadi_fim.dynamics.experiment.description import Experiment
 from casadi_fim.errors import FimError
 from casadi_fim.files.stored.document import VERSION
 from casadi_fim.files.stored.experiments import read_experiment, write_experiment
 from casadi_fim.files.stored.field import Field
 from casadi_fim.files.stored.strict_json import from_json, to_json
-from casadi_fim.numerics.signal import INTERPOLATIONS
+from casadi_fim.numerics.curves.signal import INTERPOLATIONS
 
 _MARK = "# casadi-fim recording "
 

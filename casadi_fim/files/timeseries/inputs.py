@@ -7,9 +7,9 @@ import numpy as np
 from casadi_fim.errors import FimError
 from casadi_fim.files.table.problems import notify
 from casadi_fim.files.timeseries.timeline import Timeline
-from casadi_fim.numerics.arrays import Array, Indices
-from casadi_fim.numerics.labels import named
-from casadi_fim.numerics.signal import Signal
+from casadi_fim.numerics.curves.signal import Signal
+from casadi_fim.numerics.values.arrays import Array, Indices
+from casadi_fim.numerics.values.labels import named
 
 _JUMP_WIDTH = 1e-6  # Of the interval before the jump.
 _ONE_INTERVAL = 1.5  # Intervals, with room for jitter. An input that starts so late is too near to mention.

@@ -11,7 +11,7 @@ from casadi_fim.files.table.problems import notify
 from casadi_fim.files.table.request import under
 from casadi_fim.files.timeseries.choices import Measured
 from casadi_fim.files.timeseries.timeline import Timeline
-from casadi_fim.numerics.arrays import Array, Mask
+from casadi_fim.numerics.values.arrays import Array, Mask
 
 
 class Measurements(NamedTuple):

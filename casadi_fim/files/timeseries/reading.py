@@ -9,7 +9,7 @@ from casadi_fim.files.table.request import ANY_CLOCK, Where, as_key, as_keys, as
 from casadi_fim.files.table.sources import OpenTable
 from casadi_fim.files.table.table import merged
 from casadi_fim.files.timeseries.timeline import Run, Timeline, TimeZero, timeline
-from casadi_fim.numerics.arrays import positive_number
+from casadi_fim.numerics.values.arrays import positive_number
 
 Column = Key | tuple[Key, Where]  # The pair is for a long table: ("value", {"sensor": "angle"}).
 Clock = Key | tuple[Key, Key]  # The pair is a date column and a time column.

@@ -8,10 +8,10 @@ import numpy as np
 
 from casadi_fim.dynamics.simulation import Trajectory
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.arrays import Array, as_array, positive_number
-from casadi_fim.numerics.curve import Curve
-from casadi_fim.numerics.signal import Signal
-from casadi_fim.numerics.sizes import CSV_ROWS
+from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.curves.signal import Signal
+from casadi_fim.numerics.values.arrays import Array, as_array, positive_number
+from casadi_fim.numerics.values.sizes import CSV_ROWS
 
 Sampled = Callable[[Any], Any] | Trajectory
 

@@ -13,7 +13,7 @@ from casadi_fim.files.table import Key, Table
 from casadi_fim.files.table.names import seconds_in
 from casadi_fim.files.table.problems import Unreadable, notify
 from casadi_fim.files.table.stamps import DAY, TIME_OF_DAY, stamp_seconds
-from casadi_fim.numerics.arrays import Array, Mask
+from casadi_fim.numerics.values.arrays import Array, Mask
 
 TimeZero = float | str | datetime.datetime | np.datetime64 | None  # Text is "first" or a time stamp.
 Run = int | Literal["all"] | None

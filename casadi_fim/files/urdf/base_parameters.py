@@ -13,7 +13,7 @@ import numpy as np
 
 from casadi_fim.files.urdf.bodies import GROUND, Body
 from casadi_fim.files.urdf.newton_euler import LENGTH_POWERS, STANDARD, standard_parameters, torques
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 _MOTIONS = 60
 _EXACT = 1e-11  # What rounding leaves of a dependent column. Columns are scaled to be of order one.

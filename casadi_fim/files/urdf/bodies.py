@@ -10,7 +10,7 @@ import scipy  # It loads scipy.spatial, which is slow to import, only when that 
 
 from casadi_fim.errors import FimError, FimWarning
 from casadi_fim.files.urdf.description import FREE, MOVING, Joint
-from casadi_fim.numerics.arrays import Array, named_vector
+from casadi_fim.numerics.values.arrays import Array, named_vector
 
 Locked = str | Iterable[str] | Mapping[str, float]
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy  # It loads scipy.spatial, which is slow to import, only when that is used.
 
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 MOVING = ("revolute", "continuous", "prismatic")
 FREE = ("floating", "planar", "spherical")

@@ -9,7 +9,7 @@ import numpy as np
 
 from casadi_fim.errors import FimError, FimWarning
 from casadi_fim.files.urdf.description import Joint
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 # Few files limit the acceleration, and with no limit the best motion is a buzz that no arm can follow.
 TIME_TO_FULL_SPEED = 0.5

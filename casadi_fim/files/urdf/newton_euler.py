@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from casadi_fim.files.urdf.bodies import GROUND, Body
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 STANDARD = ("Izz", "Ixx", "Iyy", "Ixy", "Ixz", "Iyz", "mx", "my", "mz", "m")
 LENGTH_POWERS = (2, 2, 2, 2, 2, 2, 1, 1, 1, 0)  # Each one's unit is kg m^power.

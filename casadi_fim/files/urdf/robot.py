@@ -17,9 +17,9 @@ from casadi_fim.files.urdf.bodies import Locked, moving_bodies
 from casadi_fim.files.urdf.description import read_description
 from casadi_fim.files.urdf.limits import between, joint_limits
 from casadi_fim.files.urdf.newton_euler import accelerations, mass_matrix, torques
-from casadi_fim.numerics.aliases import Values
-from casadi_fim.numerics.arrays import Array, named_vector, positive_number, read_only
-from casadi_fim.numerics.labels import NamedArray, named
+from casadi_fim.numerics.values.aliases import Values
+from casadi_fim.numerics.values.arrays import Array, named_vector, positive_number, read_only
+from casadi_fim.numerics.values.labels import NamedArray, named
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

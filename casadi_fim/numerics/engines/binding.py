@@ -11,8 +11,9 @@ from pathlib import Path
 import casadi as ca
 import numpy as np
 
-from casadi_fim.numerics import curve, passes
+from casadi_fim.numerics import passes
 from casadi_fim.numerics.compiling.compiler import Recipe, build_together, load_library
+from casadi_fim.numerics.curves import curve
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.switching.functions import MOST_REBOUNDS, SAME_TILT, SLACK
 

@@ -12,10 +12,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.engines import binding
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Effort, Pass
+from casadi_fim.numerics.values.arrays import Array
 
 _shapes_lock = threading.Lock()
 

@@ -8,8 +8,8 @@ import contextlib
 
 import numpy as np
 
-from casadi_fim.numerics.approximation import MOST_PIECES, fit_pieces, piece_times, split
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.approximation import MOST_PIECES, fit_pieces, piece_times, split
+from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.engines.bridge import CompiledSystem
 from casadi_fim.numerics.engines.legs import Itinerary
 from casadi_fim.numerics.engines.segment_solver import SegmentSolver

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from casadi_fim.numerics.arrays import Array, Mask
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.engines.stepper import Stepper
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Effort, Pass, StoppedError
 from casadi_fim.numerics.switching.functions import HIGH, LEVEL, LOW, MODE, MOST_REBOUNDS, SAME_TILT, SLACK, SLOPE, TILT
+from casadi_fim.numerics.values.arrays import Array, Mask
 
 _GRID = np.linspace(0, 1, 129)
 _MOST_STEPS_IN_WINDOW = 3 * len(_GRID)

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.curve import NODES, Curve
+from casadi_fim.numerics.curves.curve import NODES, Curve
 from casadi_fim.numerics.engines import binding
 from casadi_fim.numerics.engines.binding import address_of
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import NO_TURNS, Effort, Outcome, Pass, SeemsStiffError, StoppedError, seems_stiff
+from casadi_fim.numerics.values.arrays import Array
 
 _MOST_STORED_BYTES = 4e9
 _PATIENT_STEPS, _MOST_EXAMINED_STATES = 8000, 200

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.engines.bridge import CompiledSystem
 from casadi_fim.numerics.engines.systems import SPAN, InterpretedSystem
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Effort, Pass
 from casadi_fim.numerics.symbolic.calls import raised_in_rate
+from casadi_fim.numerics.values.arrays import Array
 
 _X0, _P, _U = map(ca.integrator_in().index, ("x0", "p", "u"))
 _XF = ca.integrator_out().index("xf")

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.passes import Outcome, Pass
+from casadi_fim.numerics.values.arrays import Array
 
 SMALLEST = 1e-200
 # Rounding blurs a state by this share of its peak, and its derivative by that over the unknown's size.

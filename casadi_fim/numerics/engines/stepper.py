@@ -8,9 +8,9 @@ import functools
 
 import numpy as np
 
-from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.engines.segment_solver import Plan, Progress, SegmentSolver
 from casadi_fim.numerics.passes import Effort, Pass, SeemsStiffError, StoppedError, seems_stiff
+from casadi_fim.numerics.values.arrays import Array
 
 _PATIENCE = 30_000  # Adams steps in a segment, past which BDF gets its turn.
 _EXPLORING_STEPS = 128

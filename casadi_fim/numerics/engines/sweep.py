@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.engines.legs import Itinerary
 from casadi_fim.numerics.engines.segment_solver import SegmentSolver
 from casadi_fim.numerics.engines.stepper import Stepper, fractions
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import NO_TURNS, Effort, Outcome, Pass, StoppedError
+from casadi_fim.numerics.values.arrays import Array
 
 
 class Sweep:

@@ -12,10 +12,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casadi_fim.numerics.arrays import Array
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Effort, Pass
+from casadi_fim.numerics.values.arrays import Array
 
 # CasADi takes times within 1e-9 of each other to be the same. On this span that is the resolution of a double.
 SPAN = 2.0**23

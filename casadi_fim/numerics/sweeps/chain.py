@@ -12,9 +12,9 @@ import functools
 
 import numpy as np
 
-from casadi_fim.numerics.arrays import Array, Indices
 from casadi_fim.numerics.sweeps import compiled
 from casadi_fim.numerics.sweeps.plain import PlainSweeps
+from casadi_fim.numerics.values.arrays import Array, Indices
 
 
 class Chain:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from casadi_fim.numerics.arrays import Array, Indices
 from casadi_fim.numerics.compiling.compiler import CompilationError, Recipe, load_library
+from casadi_fim.numerics.values.arrays import Array, Indices
 
 
 class _Chain(ctypes.Structure):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
-from casadi_fim.numerics.arrays import Array, Indices
+from casadi_fim.numerics.values.arrays import Array, Indices
 
 
 class PlainSweeps:

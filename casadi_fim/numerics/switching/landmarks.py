@@ -10,8 +10,8 @@ import math
 import casadi as ca
 import numpy as np
 
-from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.symbolic import graph
+from casadi_fim.numerics.values.arrays import Array
 
 _GENTLE_DEGREE = 4  # A polynomial in t, and in waves and exponentials of t, has no pulse up to this degree.
 _CHUNK = 64

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from casadi_fim.numerics.arrays import Array
 from casadi_fim.numerics.switching.functions import SwitchFunctions
+from casadi_fim.numerics.values.arrays import Array
 
 _LEAST_JUMP = 1e-6  # Of a rate, relative to its size at the turns. Less is the slack at a kink.
 

@@ -10,7 +10,7 @@ import casadi_fim as cf
 from casadi_fim.examples import CartPendulum
 from casadi_fim.files.atomic import write_atomically
 from casadi_fim.files.paths import FilePath, as_path
-from casadi_fim.numerics.aliases import Values
+from casadi_fim.numerics.values.aliases import Values
 from casadi_fim_rig.pictures import save_figure
 from casadi_fim_rig.runs.reading import read_run
 

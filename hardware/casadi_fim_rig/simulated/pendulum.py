@@ -8,8 +8,8 @@ import casadi as ca
 import numpy as np
 
 from casadi_fim.examples import CartPendulum
-from casadi_fim.numerics.aliases import Values
-from casadi_fim.numerics.arrays import named_vector
+from casadi_fim.numerics.values.aliases import Values
+from casadi_fim.numerics.values.arrays import named_vector
 from casadi_fim_rig.errors import RigError
 
 MOTOR_LAG = 0.004  # s: the time constant of the wheels' speed loop, which is a guess

@@ -6,7 +6,7 @@ import sys
 from types import ModuleType
 from typing import Self
 
-from casadi_fim.numerics.aliases import Values
+from casadi_fim.numerics.values.aliases import Values
 from casadi_fim_rig.config import Config
 from casadi_fim_rig.errors import RigError
 from casadi_fim_rig.robot.link import check_address

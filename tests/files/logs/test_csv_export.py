@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import casadi_fim as cf
-from casadi_fim.numerics.curve import Curve
+from casadi_fim.numerics.curves.curve import Curve
 
 RAMP = cf.Signal([0, 1], [0, 2], interpolation="linear")
 

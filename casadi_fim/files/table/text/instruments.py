@@ -9,7 +9,7 @@ from casadi_fim.files.table.collector import Sampling
 from casadi_fim.files.table.problems import Unreadable
 from casadi_fim.files.table.stamps import stamp_seconds
 from casadi_fim.files.table.text.dialect import Lines
-from casadi_fim.numerics.arrays import Array
+from casadi_fim.numerics.values.arrays import Array
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _RIGOL = re.compile(rf"\bStart,Increment,*\n[^\n]*?,({_NUMBER}),({_NUMBER}),*$", re.MULTILINE)

@@ -1,0 +1,1 @@
+"""The local methods, each of which leads from one start to a minimum."""

@@ -1,0 +1,1 @@
+"""Functions of time, as piecewise polynomials."""
