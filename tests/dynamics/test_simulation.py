@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from casadi_fim import Experiment, FimError, FimWarning, Model, information, simulate
+from casadi_fim.numerics.notices import notify_once
 from tests.dynamics.models import FORCED_PARAMETERS, forced_oscillator, forcing, robertson, scalar_model
 from tests.replay import replay
 
@@ -65,6 +66,7 @@ def test_a_model_that_calls_python_runs_interpreted():
 
     (negative := Negative()).construct("negative", {"enable_fd": True})
     x = ca.MX.sym("x")
+    notify_once.cache_clear()  # Another test in this process may have had the notice.
     with pytest.warns(FimWarning, match="Running interpreted"):
         assert_allclose(simulate(Model(states=x, dynamics=negative(x)), [], FROM_ONE).state(3), np.exp(-3), rtol=1e-7)
 
