@@ -228,6 +228,7 @@ def test_dask_workers_that_share_no_cache_each_compile_the_model(dask_client, tm
             time.sleep(0.01)
         return matrix.item()
 
+    dask_client.restart()  # A worker that has loaded the driver would not compile it.
     dask_client.wait_for_workers(2)
     dask_client.run(use_own_cache)
     rates = np.linspace(2, 3, 16)
@@ -269,7 +270,6 @@ def test_a_worker_of_the_users_own_pool_starts_no_more(process_pool):
 UNGUARDED_SCRIPT = """
 import os, pathlib, sys, time
 from casadi_fim.numerics.parallel import local, map_tasks
-from tests.together.problems import drug_in_scenarios
 
 local.spare_cores = lambda: 1
 print("top level", flush=True)
