@@ -80,6 +80,7 @@ class Interior:
         self._duals = np.concatenate([above, prices - z[elastic]])
         self._gaps = np.concatenate([slacks, mu / self._duals[len(z) :]])
 
+    @np.errstate(divide="ignore", over="ignore", invalid="ignore")  # A breakdown shows in the result, which is checked.
     def solve(self, form: Form, mu: float, shift: Array | None = None) -> Direction | None:
         """None if the model is not convex. `shift` is added to the rows, to correct for their curvature."""
         local, count, elastic = self._local, len(self._z), self._elastic
