@@ -60,7 +60,7 @@ def test_the_constrained_cart():
 def test_the_robust_cart():
     mean, worst = design_cart(scenarios=SCENARIOS), design_cart(scenarios=SCENARIOS, worst_case=True)
     by_mean, by_worst = ([replay_cart(best, scenario)[0] for scenario in SCENARIOS] for best in (mean, worst))
-    assert np.mean(by_mean) == pytest.approx(0.005785, rel=0.005)
+    assert np.mean(by_mean) == pytest.approx(0.005785, rel=3e-4)
     assert (mean.cost, worst.cost) == pytest.approx((np.mean(by_mean), max(by_worst)), rel=1e-6)
     assert max(by_worst) < 0.99 * max(by_mean)
 

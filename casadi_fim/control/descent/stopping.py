@@ -28,6 +28,7 @@ _FIRST_REVIEW = 1e-3  # The measure at which a finer mesh is first tried.
 _PATIENCE = 12  # Or the number of steps, as too coarse a mesh also slows a descent; and those that get no closer.
 _FREE_COEFFICIENTS = 100  # Up to this many, a step's time is mostly fixed overhead.
 _MOST_FAILURES = 6  # Each damps the model ten times more, which ends at a tiny step down the gradient.
+_CONFIRMATIONS = 4  # Steps within the tolerance that a learnt model takes; it finds a valley in two or three.
 _RUNAWAY = 1e15  # Growth in the unknowns that leaves no digit of their start.
 
 _UNBOUNDED = Stop(False, "The cost falls without end. Give input_bounds, a running_cost, or a range for each Free.")
@@ -42,6 +43,7 @@ class Judge:
         self._given, self._easing = tolerance, 0.0 if tolerance else _EASING
         self._steps, self._review_by, self._review_at = 0, _PATIENCE, _FIRST_REVIEW
         self._finer_gain, self._is_mesh_settled = 0.0, False
+        self._confirmations = 0
         self._failures, self._doubt, self._excesses = 0, np.inf, deque[Array](maxlen=_PATIENCE)
         self._is_bold = self._is_boldness_refuted = False
         self.verdict: Stop | None = None
@@ -86,6 +88,9 @@ class Judge:
         # Sizes that are still far too small make any violation look hopeless.
         if measure > last or not (is_near or (is_failing and compass.length(heading.direction.vectors) < 2)):
             return heading
+        if is_near and self._needs_confirming(heading, last):
+            self._is_mesh_settled = True
+            return heading
         if is_near:
             self._conclude(measure if hidden <= _SLACK * last else self._doubt, last)
         else:
@@ -97,6 +102,8 @@ class Judge:
         compass, self._steps = self._position.compass, self._steps + 1
         if gain > self._tolerance:
             self._failures = 0
+        if self._confirmations and gain > _SLACK * self._tolerance:
+            self._confirmations, self._is_mesh_settled = 0, False
         # A learnt model may promise at every review what no step then delivers.
         if self._is_bold or gain > _SLACK * self._tolerance:
             self._is_boldness_refuted = gain < self._tolerance and not compass.rule.knows
@@ -137,6 +144,14 @@ class Judge:
         self.verdict = (
             _converged(measure, self._finer_gain) if measure <= 10 * _SLACK * tolerance else _stalled(measure)
         )
+
+    def _needs_confirming(self, heading: Heading, tolerance: float) -> bool:
+        """A learnt model is blind to a flat valley until it has stepped along it, which then makes the gains grow."""
+        compass = self._position.compass
+        if compass.rule.knows or self._failures or heading.gain < tolerance * compass.unit / _SLACK:
+            return False
+        self._confirmations += 1
+        return self._confirmations <= _CONFIRMATIONS
 
     def _is_too_rough(self, measure: float) -> bool:
         """The passes are tightened once before a verdict, and as far as the tolerance needs."""
