@@ -91,6 +91,5 @@ def simulate(model: Model, parameters: Values | None, experiment: Experiment) ->
     values = named_vector(parameters, "parameters", model.parameter_names)
     plain, c, schedule = extend(model, 0), setup.constants(values), setup.schedule()
     start, jumps = setup.start(c).value, setup.jumps(schedule, setup.extended_doses(plain, c))
-    # Results are checked against this, and a spiky input can make an error of a thousand tolerances.
-    task = Pass(schedule, start, [setup.input], c, TIGHT_TOLERANCE / 10, stored=len(start), jumps=jumps)
+    task = Pass(schedule, start, [setup.input], c, TIGHT_TOLERANCE, stored=len(start), jumps=jumps)
     return Trajectory.of(setup, values, Integrator(plain.kernel, plain.sizes(start, c)).run(task).curve)
