@@ -72,7 +72,7 @@ class QuasiNewton(Rule):
 
     def stiffen(self) -> None:
         self.damping *= 10
-        self.forget()
+        self._forget()
 
     def stepped(self, size: float, ratio: float) -> None:
         # This stands only if the step then teaches nothing, as when the cost curves downwards.
@@ -98,14 +98,14 @@ class QuasiNewton(Rule):
             self._is_news = True
         self._steps, self._changes = steps, changes
 
-    def forget(self) -> None:
+    def _forget(self) -> None:
         self._steps = self._changes = self._known_steps = np.empty((0, 0))
         self._is_news = False
 
     def on_mesh(self, old: Local, new: Local) -> "QuasiNewton":
         moved, pairs = copy.copy(self), list(zip(old.iterate.plans, new.iterate.plans, strict=True))
         if not all(np.array_equal(a.mesh.checkpoints, b.mesh.checkpoints) for a, b in pairs):
-            moved.forget()
+            moved._forget()
         elif self._steps.size:
             parts = [
                 _carried(*plans, *own)

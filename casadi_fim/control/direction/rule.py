@@ -69,9 +69,6 @@ class Rule:
     def learn(self, old: Local, new: Local, multipliers: Array, unit: float) -> None:
         """From two iterates on one mesh. `unit` is the old one's."""
 
-    def forget(self) -> None:
-        """The cost has changed."""
-
     def on_mesh(self, old: Local, new: Local) -> "Rule":
         """For the same iterate on another mesh. This one stays as it is."""
         return copy.copy(self)
