@@ -8,6 +8,7 @@ The simulated data come from closed forms and matrix exponentials, not from the 
 """
 
 import argparse
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -19,8 +20,12 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.signal import lfilter
 
+sys.path.append(str(Path(__file__).resolve().parents[1]))  # The double pendulum is that of the tests.
+
 import casadi_fim as cf
 from casadi_fim.numerics.values.tables import format_table
+from tests.estimation import published
+from tests.estimation.published import recording, table
 
 x, v, u, a, b, white, size = (ca.SX.sym(name) for name in ("x", "v", "u", "a", "b", "white", "size"))
 
@@ -36,10 +41,6 @@ class Case:
     noise: Callable[..., dict[str, Any]]
     sizes: dict[ca.SX, float]
     fit_initial_state: bool = False
-
-
-def recording(times: np.ndarray, values: Any, start: Any, input: Any = None) -> cf.Recording:
-    return cf.Recording(cf.Experiment(initial_state=start, duration=times[-1], input=input, sample_times=times), values)
 
 
 def step_response(name: str, samples: int, drift: float, memory: float, deviation: float) -> Case:
@@ -147,25 +148,13 @@ def simulated(case: Case, runs: int, knowledge: str) -> list[str]:
     ]
 
 
-def table(path: Path) -> np.ndarray:
-    return np.array([line.split(",") for line in path.read_text().split()[1:]], dtype=float)
-
-
 # A name, the model, a guess, the recordings of the pooled fit, the windows, and the parameters that stay fixed.
 Rig = tuple[str, cf.Model, Any, list[cf.Recording], list[cf.Recording], list[str]]
 
 
 def double_pendulum(data: Path) -> Iterator[Rig]:
-    p, q, dp, dq = states = [ca.SX.sym(name) for name in ("upper", "lower", "upper_rate", "lower_rate")]
-    inertia, h, g1, g2, k1, k2 = parameters = [ca.SX.sym(name) for name in ("J", "h", "G1", "G2", "k1", "k2")]
-    c, s = h * ca.cos(p - q), h * ca.sin(p - q)
-    first = g1 * ca.sin(p) - s * dq**2 - k1 * dp + k2 * (dq - dp)
-    second = g2 * ca.sin(q) + s * dp**2 - k2 * (dq - dp)
-    swing = [(inertia * first - c * second) / (inertia - c**2), (second - c * first) / (inertia - c**2)]
-    model = cf.Model(states=states, parameters=parameters, dynamics=[dp, dq, *swing], outputs=[p, q])
-    windows = table(data / "double_pendulum/free_swing_100hz.csv")[:6942].reshape(26, 267, 5)
-    runs = [recording(rows[:, 0] - rows[0, 0], rows[:, 1:3], rows[0, 1:]) for rows in windows]
-    yield "double pendulum", model, [0.55, 0.5, 58, 28, 0.03, 0.003], runs, runs, []
+    model, guess, runs, _ = published.double_pendulum(data)
+    yield "double pendulum", model, guess, runs, runs, []
 
 
 def heaters(data: Path) -> Iterator[Rig]:
