@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from casadi_fim.control.optimize import optimize
 from casadi_fim.control.problem.costs import TrackingCost
 from casadi_fim.control.solution import Solution
+from casadi_fim.control.status import Status
 from casadi_fim.dynamics.experiment.description import Experiment
 from casadi_fim.dynamics.experiment.doses import Dose
 from casadi_fim.dynamics.experiment.free import Free
@@ -51,6 +52,7 @@ __all__ = [
     "Recording",
     "Signal",
     "Solution",
+    "Status",
     "Steady",
     "TrackingCost",
     "Trajectory",

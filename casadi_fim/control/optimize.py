@@ -9,10 +9,10 @@ import casadi as ca
 from numpy.typing import ArrayLike
 
 from casadi_fim.control.descent.history import Step
+from casadi_fim.control.multistart import Options, solve
 from casadi_fim.control.problem.costs import RunningCost
-from casadi_fim.control.problem.problem import Demands, pose
+from casadi_fim.control.problem.problem import ProblemOptions, pose
 from casadi_fim.control.solution import Solution, at_nominal, solution_fields
-from casadi_fim.control.solve import Options, solve
 from casadi_fim.dynamics.experiment.description import Experiments, experiment_list
 from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.model import Model
@@ -68,7 +68,7 @@ def optimize(
     """
     arguments = locals()
     setups, values = checked(model, parameters, experiment)
-    outcome = solve(pose(setups, values, grouped(Demands, arguments)), grouped(Options, arguments))
+    outcome = solve(pose(setups, values, grouped(ProblemOptions, arguments)), grouped(Options, arguments))
     return Solution(**solution_fields(outcome, at_nominal(outcome.best.iterate), at_nominal(outcome.initial)))
 
 

@@ -6,16 +6,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from casadi_fim.control.descent.conclusion import replayed
+from casadi_fim.control.bench_protocol import protocol
 from casadi_fim.control.descent.history import Step
 from casadi_fim.control.descent.refinement import with_fitting_grids
+from casadi_fim.control.lqr import Gain, ReferenceTrajectory, regulator_gain
+from casadi_fim.control.multistart import Outcome
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.projection.forward import Projector
 from casadi_fim.control.projection.iterate import Iterate
-from casadi_fim.control.projection.regulator import Course, Gain, regulator_gain
-from casadi_fim.control.protocol import protocol
-from casadi_fim.control.report import Constraint, report_constraints
-from casadi_fim.control.solve import Outcome
+from casadi_fim.control.report import ConstraintReport, report_constraints
+from casadi_fim.control.status import Status
 from casadi_fim.dynamics.experiment.description import Experiment
 from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.simulation import Trajectory
@@ -49,11 +49,12 @@ class Solution:
     converged: bool
     message: str
     history: tuple[Step, ...]
-    constraints: tuple[Constraint, ...]
+    constraints: tuple[ConstraintReport, ...]
     needs_feedback: bool
     initial_trajectories: tuple[Trajectory, ...]
     initial_cost: float
     start_costs: Array
+    status: Status = Status.UNKNOWN
 
     @property
     def experiment(self) -> Experiment:
@@ -107,7 +108,7 @@ def _only(items: tuple[Item, ...], name: str) -> Item:
 
 
 def at_nominal(iterate: Iterate) -> Iterate:
-    """The same plans at the nominal parameters alone."""
+    """The same decisions at the nominal parameters alone."""
     problem = iterate.problem
     if problem.is_nominal:
         return iterate
@@ -115,9 +116,11 @@ def at_nominal(iterate: Iterate) -> Iterate:
     for index, parameters in enumerate(problem.scenarios):
         if np.array_equal(parameters, problem.parameters):
             return Iterate(
-                nominal.problem, [[own[index]] for own in iterate.motions], iterate.tolerance, iterate.smoothing
+                nominal.problem, [[own[index]] for own in iterate.rollouts], iterate.tolerance, iterate.smoothing
             )
-    return with_fitting_grids(replayed(nominal, iterate.plans, Projector(nominal.problem)), 100 * TIGHT_TOLERANCE)
+    return with_fitting_grids(
+        Projector(nominal.problem).replayed(nominal, iterate.decisions, TIGHT_TOLERANCE), 100 * TIGHT_TOLERANCE
+    )
 
 
 def solution_fields(outcome: Outcome, best: Iterate, initial: Iterate) -> dict[str, Any]:
@@ -133,6 +136,7 @@ def solution_fields(outcome: Outcome, best: Iterate, initial: Iterate) -> dict[s
         "trajectories": trajectories,
         "gains": tuple(Gain(functools.partial(_gain, problem, *parts), problem.states) for parts in gains),
         "cost": found.cost,
+        "status": found.stop.status,
         "converged": found.stop.converged,
         "message": message,
         "history": found.history,
@@ -146,10 +150,10 @@ def solution_fields(outcome: Outcome, best: Iterate, initial: Iterate) -> dict[s
 
 def _experiments_and_trajectories(iterate: Iterate) -> tuple[tuple[Experiment, ...], tuple[Trajectory, ...]]:
     problem = iterate.problem
-    experiments = tuple(problem.experiment(index, plan) for index, plan in enumerate(iterate.plans))
+    experiments = tuple(problem.experiment(index, decision) for index, decision in enumerate(iterate.decisions))
     trajectories = []
-    for experiment, (motion,) in zip(experiments, iterate.motions, strict=True):
-        state = motion.state if (stretch := motion.constants[-1]) == 1 else stretched(motion.state, stretch)
+    for experiment, (rollout,) in zip(experiments, iterate.rollouts, strict=True):
+        state = rollout.state if (time_scale := rollout.constants[-1]) == 1 else stretched(rollout.state, time_scale)
         trajectories.append(Trajectory.of(Setup(problem.model, experiment), problem.parameters, state))
     return experiments, tuple(trajectories)
 
@@ -157,4 +161,6 @@ def _experiments_and_trajectories(iterate: Iterate) -> tuple[tuple[Experiment, .
 def _gain(problem: Problem, index: int, experiment: Experiment, trajectory: Trajectory, sizes: Array) -> Curve:
     setup = Setup(problem.model, experiment)
     constants, reference = setup.constants(problem.parameters), problem.references[index]
-    return regulator_gain(problem, Course(constants, trajectory._state, setup.input, reference, setup.duration, sizes))
+    return regulator_gain(
+        problem, ReferenceTrajectory(constants, trajectory._state, setup.input, reference, setup.duration, sizes)
+    )

@@ -40,6 +40,16 @@ class Identifiability:
         """(parameters, rank); times its transpose, it is the pseudo-inverse."""
         return self._seen / np.sqrt(self._values) / self._sizes[:, None]
 
+    @property
+    def weakest(self) -> float:
+        """The least eigenvalue of the scaled matrix that counts."""
+        return float(self._values[0])
+
+    def weakest_gradient(self) -> Array:
+        """In the matrix itself."""
+        vector = self._seen[:, 0] / self._sizes
+        return np.outer(vector, vector) - self.weakest * np.diag(vector**2)
+
     def pseudo_inverse(self) -> Array:
         """A generalised inverse, which is the covariance of whatever can be identified."""
         root = self.inverse_root()

@@ -49,6 +49,7 @@ CRITERIA: dict[str, Callable[[Array, float], Smoothed]] = {
 }
 
 
+@np.errstate(over="ignore", invalid="ignore")  # With next to no information, the result says so by not being finite.
 def evaluate_criterion(criterion: str, inverse_root: Array, slopes: Array, power: float) -> Smoothed:
     """With its gradient in the information matrix, whose inverse is `inverse_root` times its transpose.
 

@@ -7,16 +7,16 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from casadi_fim.control.descent.history import Step
+from casadi_fim.control.multistart import Options, solve
 from casadi_fim.control.optimize import Comparisons, Method, Names, checked, grouped
 from casadi_fim.control.problem.costs import RunningCost
-from casadi_fim.control.problem.problem import Demands, pose
+from casadi_fim.control.problem.problem import ProblemOptions, pose
 from casadi_fim.control.solution import at_nominal, solution_fields
-from casadi_fim.control.solve import Options, solve
 from casadi_fim.dynamics.experiment.description import Experiments
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.dynamics.simulation import Trajectory
-from casadi_fim.experiment_design.information_cost import Aim, InformationCost
+from casadi_fim.experiment_design.information_cost import CriterionOptions, InformationCost
 from casadi_fim.experiment_design.interest import InterestLike
 from casadi_fim.experiment_design.prior import PriorLike
 from casadi_fim.experiment_design.result import Design
@@ -71,8 +71,8 @@ def design(
     """
     arguments = locals()
     setups, values = checked(model, parameters, experiment)
-    cost = InformationCost(setups, values, grouped(Aim, arguments))
-    problem = pose(setups, values, grouped(Demands, arguments), cost)
+    cost = InformationCost(setups, values, grouped(CriterionOptions, arguments))
+    problem = pose(setups, values, grouped(ProblemOptions, arguments), cost)
     outcome = solve(problem, grouped(Options, arguments))
     best, initial = at_nominal(outcome.best.iterate), at_nominal(outcome.initial)
     fields = solution_fields(outcome, best, initial)

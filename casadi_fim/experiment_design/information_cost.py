@@ -24,10 +24,12 @@ from casadi_fim.numerics.values.arrays import Array, nonzero_sizes, positive_num
 
 # Where the matrix may be singular, the stand-in adds this, over the sharpness squared, to its unit diagonal.
 _RIDGE = 1e-3
+# The barrier starts at this eigenvalue. Before the edge its logarithm rises faster than any criterion's can fall.
+_FENCE = 5 * RANK_TOLERANCE
 
 
 @dataclass(frozen=True)
-class Aim:
+class CriterionOptions:
     """The arguments of `design` that say what is to be learnt."""
 
     criterion: str
@@ -42,24 +44,24 @@ class Aim:
 class InformationCost:
     """A `GramCost`."""
 
-    def __init__(self, setups: Sequence[Setup], parameters: Array, aim: Aim) -> None:
+    def __init__(self, setups: Sequence[Setup], parameters: Array, options: CriterionOptions) -> None:
         self._model = model = setups[0].model
         self._experiments = [setup.experiment for setup in setups]
-        sizes = parameter_scale(model, parameters, aim.scale)
-        if not isinstance(aim.criterion, str) or aim.criterion not in CRITERIA:
-            raise FimError(f"criterion must be one of {tuple(CRITERIA)}, but is {aim.criterion!r}.")
+        sizes = parameter_scale(model, parameters, options.scale)
+        if not isinstance(options.criterion, str) or options.criterion not in CRITERIA:
+            raise FimError(f"criterion must be one of {tuple(CRITERIA)}, but is {options.criterion!r}.")
         self._criterion, self.name, self.interest = (
-            aim.criterion,
-            f"{aim.criterion} criterion",
-            Interest(model, aim.interest),
+            options.criterion,
+            f"{options.criterion} criterion",
+            Interest(model, options.interest),
         )
-        self._factor = positive_number(aim.information_weight, "information_weight")
-        self.target = None if aim.target is None else positive_number(aim.target, "target")
+        self._factor = positive_number(options.information_weight, "information_weight")
+        self.target = None if options.target is None else positive_number(options.target, "target")
         if self.target is not None and self._factor != 1:
             raise FimError("With a target the criterion is a limit, not a cost, so leave information_weight out.")
-        self._scale = aim.scale if isinstance(aim.scale, str | None) else sizes
-        self.prior = prior_matrix(model, aim.prior)
-        self._weights = {setup.duration: weight_curve(aim.time_weight, setup.duration) for setup in setups}
+        self._scale = options.scale if isinstance(options.scale, str | None) else sizes
+        self.prior = prior_matrix(model, options.prior)
+        self._weights = {setup.duration: weight_curve(options.time_weight, setup.duration) for setup in setups}
         self._scalings: dict[bytes, tuple[Array, Array]] = {}
         slopes = self._scaling(parameters)[1]
         if self._criterion == "condition" and len(slopes) == 1:
@@ -90,8 +92,10 @@ class InformationCost:
             if analysis.determines(slopes).all()
             else None
         )
-        smooth = self._with_ridge(matrix, slopes, sharpness, exact) if self._may_be_singular else exact
-        if smooth is None:
+        smooth = (
+            self._with_ridge(matrix, slopes, sharpness, exact) if self._may_be_singular else _fenced(exact, analysis)
+        )
+        if smooth is None or not np.isfinite(smooth.gradient.sum()):
             return None
         factor = self._factor
         return Smoothed(
@@ -133,8 +137,10 @@ class InformationCost:
     def information(self, iterate: Iterate) -> Information:
         """Of an iterate at the nominal parameters."""
         problem = iterate.problem
-        parameters, plans = problem.parameters, enumerate(iterate.plans)
-        gram = self._without_noise(parameters, iterate.grams[0], lambda: [problem.experiment(*pair) for pair in plans])
+        parameters, decisions = problem.parameters, enumerate(iterate.decisions)
+        gram = self._without_noise(
+            parameters, iterate.grams[0], lambda: [problem.experiment(*pair) for pair in decisions]
+        )
         return Information(
             gram, self._model.parameter_names, parameters, parameter_scale(self._model, parameters, self._scale)
         )
@@ -152,6 +158,19 @@ class InformationCost:
             slopes = self.interest.scaled_slopes(parameters, sizes, isinstance(self._scale, str))
             self._scalings[key] = (np.outer(sizes, sizes), slopes)
         return self._scalings[key]
+
+
+def _fenced(value: Smoothed | None, analysis: Identifiability) -> Smoothed | None:
+    """An unstable motion can gain so much in one direction that the others drown in its rounding.
+
+    The criterion then jumps to infinity. So the stand-in has a barrier before that edge, which a descent can follow.
+    """
+    if value is None or analysis.weakest >= _FENCE:
+        return value
+    depth = np.log(_FENCE / analysis.weakest)
+    gradient = (1 + depth**3) * value.gradient
+    gradient -= 3 * value.smooth * depth**2 / analysis.weakest * analysis.weakest_gradient()
+    return Smoothed(value.exact, (1 + depth**3) * value.smooth, gradient, value.gap)
 
 
 def _balanced(slopes: Array) -> Array:

@@ -1,16 +1,16 @@
 """Evaluating a CasADi function at many points, on NumPy memory."""
 
 import contextlib
-import ctypes
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
 
 from casadi_fim.numerics.compiling.c_source import c_source, only_plain_calls
 from casadi_fim.numerics.compiling.compiler import CompilationError, Recipe, load_library
+from casadi_fim.numerics.compiling.routines import pointer
 from casadi_fim.numerics.symbolic.calls import explained_calls
 from casadi_fim.numerics.values.arrays import Array
 
@@ -19,20 +19,29 @@ _LEAST_COMPILED, _OPERATIONS_PER_ROW = 20_000, 40
 _MOST_OPTIMISED = 7000  # Past this many operations, optimising takes the compiler longer than it saves.
 
 _LOOP = """
+#include <stdarg.h>
 #include <stdlib.h>
-/* `table` holds an address and a stride for each argument, then for each result. */
-CASADI_SYMBOL_EXPORT int batch(long long rows, const long long *table) {
-    casadi_int arguments, results, integers, reals, inputs = point_n_in(), outputs = point_n_out();
+/* An array for each argument and then for each result. Bit i of `shared` is set if argument i serves every row. */
+CASADI_SYMBOL_EXPORT int batch(int rows, int shared, ...) {
+    casadi_int arguments, results, integers, reals, inputs = point_n_in(), arrays = inputs + point_n_out();
     point_work(&arguments, &results, &integers, &reals);
-    double *space = malloc(8 * (arguments + results + integers + reals + 1));
+    double *space = malloc(8 * (arguments + results + integers + reals + 1)), *next[arrays];
     if (!space) return 1;
     const double **given = (const double **)(space + reals + integers);
     double **found = (double **)(space + reals + integers + arguments);
+    casadi_int strides[arrays];
+    va_list list;
+    va_start(list, shared);
+    for (int i = 0; i < arrays; i++) {
+        next[i] = va_arg(list, double *);
+        strides[i] = shared >> i & 1 ? 0 : *(i < inputs ? point_sparsity_in(i) : point_sparsity_out(i - inputs));
+    }
+    va_end(list);
     int failed = 0;
-    for (long long row = 0; row < rows; row++) {
-        const long long *entry = table;
-        for (int i = 0; i < inputs; i++, entry += 2) given[i] = (const double *)(size_t)entry[0] + row * entry[1];
-        for (int i = 0; i < outputs; i++, entry += 2) found[i] = (double *)(size_t)entry[0] + row * entry[1];
+    for (int row = 0; row < rows; row++) {
+        for (int i = 0; i < arrays; next[i] += strides[i], i++)
+            if (i < inputs) given[i] = next[i];
+            else found[i - inputs] = next[i];
         failed |= point(given, found, (casadi_int *)(space + reals), space, 0);
     }
     free(space);
@@ -45,16 +54,18 @@ class Batch:
     """A function of vectors, applied to rows. A flat argument serves every row; results are (rows, entries).
 
     One that will be called often should be `compiled`, which happens on its first large call if there is a compiler.
+    One in an inner loop is compiled "always", as the interpreter's set-up outlasts even a small call.
     """
 
-    def __init__(self, arguments: Sequence[ca.SX], results: Sequence[ca.SX], *, compiled: bool = False) -> None:
+    def __init__(
+        self, arguments: Sequence[ca.SX], results: Sequence[ca.SX], *, compiled: bool | Literal["always"] = False
+    ) -> None:
         self._function = ca.Function("point", arguments, [ca.densify(ca.vec(result)) for result in results])
         self._mapped = functools.lru_cache(maxsize=8)(self._function.map)
         self._widths = [result.numel() for result in results]
-        self._least_rows = (
-            _LEAST_COMPILED / (self._function.n_instructions() + _OPERATIONS_PER_ROW) if compiled else np.inf
-        )
-        self._has_calls = bool(self._function.find_functions())
+        self._least_rows = 1.0 if compiled == "always" else np.inf
+        if compiled is True:
+            self._least_rows = _LEAST_COMPILED / (self._function.n_instructions() + _OPERATIONS_PER_ROW)
 
     def __call__(self, times: Array, *arguments: Array) -> list[Array]:
         """The first argument is the time, one number for each row."""
@@ -68,20 +79,33 @@ class Batch:
         return results
 
     @functools.cached_property
+    def recipe(self) -> Recipe:
+        """Raises CompilationError when there can be no library."""
+        optimisation = "-O1" if self._function.n_instructions() <= _MOST_OPTIMISED else "-O0"
+        with only_plain_calls():
+            return Recipe(_LOOP + self._function.serialize(), self._source, optimisation)
+
+    @functools.cached_property
     def _loop(self) -> Any:
-        with contextlib.suppress(CompilationError), only_plain_calls():
-            optimisation = "-O1" if self._function.n_instructions() <= _MOST_OPTIMISED else "-O0"
-            return load_library(Recipe(_LOOP + self._function.serialize(), self._source, optimisation)).batch
+        with contextlib.suppress(CompilationError):
+            return load_library(self.recipe).batch
         return None
+
+    @functools.cached_property
+    def _has_calls(self) -> bool:
+        return bool(self._function.find_functions())
 
     def _source(self) -> str:
         arguments = self._function.sx_in()
         return c_source([ca.Function("point", arguments, self._function.call(arguments), {"cse": True})]) + _LOOP
 
     def _run_compiled(self, times: Array, arguments: Sequence[Array], results: list[Array]) -> None:
-        arrays = [np.ascontiguousarray(array, float) for array in (times[:, None], *arguments)] + results
-        table = [n for array in arrays for n in (array.ctypes.data, array.shape[1] if array.ndim > 1 else 0)]
-        if self._loop(ctypes.c_longlong(len(times)), (ctypes.c_longlong * len(table))(*table)):
+        shared, pointers = 0, []
+        for index, argument in enumerate((times, *arguments)):
+            shared |= (index > 0 and argument.ndim == 1) << index
+            array = np.ascontiguousarray(argument, float)
+            pointers.append(pointer(array if array.flags.writeable else array.copy()))
+        if self._loop(len(times), shared, *pointers, *map(pointer, results)):
             for result in results:
                 result[:] = np.nan
 

@@ -2,11 +2,12 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from casadi_fim.errors import IntegrationError, SlidingError
+from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.compiling.compiler import CompilationError, Recipe, build_together
 from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.engines import binding
@@ -159,10 +160,11 @@ def _without_states(task: Pass) -> Outcome:
     return Outcome(none, samples, curve, none, none, 0, before_events, none)
 
 
-def prepare(kernels: list[Kernel], *others: Recipe) -> None:
+def prepare(kernels: list[Kernel], batches: Sequence[Batch] = (), *others: Recipe) -> None:
     """Compile these and whatever the kernels will need side by side, which shortens a first run."""
     with contextlib.suppress(CompilationError):
-        build_together([binding.driver_recipe(), *others, *(kernel.recipe for kernel in kernels if kernel.size)])
+        recipes = [kernel.recipe for kernel in kernels if kernel.size] + [batch.recipe for batch in batches]
+        build_together([*others, binding.driver_recipe(), *recipes])
 
 
 def worth_following(peaks: Array, units: Array) -> Array:

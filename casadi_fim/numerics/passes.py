@@ -9,7 +9,7 @@ import numpy as np
 from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.values.arrays import Array
 
-_EVEN_FENCES = 32
+_EVEN_SHARES = np.linspace(0, 1, 33)
 _FINEST_FENCE = 1e-4
 _FENCED_BEND = 0.1
 NO_TURNS = np.empty((0, 1))
@@ -31,9 +31,11 @@ class Schedule:
     @staticmethod
     def across(start: float, end: float, curves: Sequence[Curve] = ()) -> "Schedule":
         """A forward pass that respects the corners and the detail of `curves`."""
+        if not curves:
+            return Schedule(np.array([start, end], float), start + (end - start) * _EVEN_SHARES)
         corners = np.concatenate([[start, end], *(_between(curve.corners, start, end) for curve in curves)])
         detail = [_between(curve.breaks, start, end)[3::4] for curve in curves]
-        fences = np.sort(np.concatenate([np.linspace(start, end, _EVEN_FENCES + 1), *detail]))
+        fences = np.sort(np.concatenate([start + (end - start) * _EVEN_SHARES, *detail]))
         _, distinct = np.unique(np.round((fences - start) / (_FINEST_FENCE * (end - start))), return_index=True)
         bends = [_between(_bends(curve), start, end) for curve in curves if len(curve.corners) < len(curve.breaks) - 2]
         return Schedule(np.unique(corners), np.unique(np.concatenate([fences[distinct], *bends])))

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from casadi_fim.control.problem.limits import ALL_ALONG, AT_THE_END
-from casadi_fim.control.report import Constraint
+from casadi_fim.control.problem.constraints import ALL_ALONG, AT_THE_END
+from casadi_fim.control.report import ConstraintReport
 from casadi_fim.control.solution import Solution
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.simulation import Trajectory
@@ -33,7 +33,7 @@ class _Run:
     motion: Trajectory
     sample_times: Array | None
     start: Trajectory | None = None
-    constraints: Sequence[Constraint] = ()
+    constraints: Sequence[ConstraintReport] = ()
     label: str | None = None
 
 
@@ -83,7 +83,7 @@ def _runs(result: Solution | Trajectory, asked: Sequence[object]) -> list[_Run]:
     ]
 
 
-def _named(limit: Constraint, motion: Trajectory, asked: Sequence[object]) -> Constraint:
+def _named(limit: ConstraintReport, motion: Trajectory, asked: Sequence[object]) -> ConstraintReport:
     """A limit on what an output measures belongs on that output's panel."""
     if limit.course is None or limit.quantity in (*asked, *motion.model.state_names, *motion.model.input_names):
         return limit

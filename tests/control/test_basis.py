@@ -30,7 +30,7 @@ def test_the_exported_signal_is_the_same_function(spline):
 
 def test_refining_keeps_the_function_and_its_bounds(spline):
     basis, coefficients = spline
-    finer = basis.split(np.arange(basis.pieces) % 2 == 0)
+    finer = basis.with_breaks((basis.breaks[:-1] + basis.breaks[1:])[::2] / 2)
     refined = finer.fit(basis.curve(coefficients).at, basis.breaks)
     assert finer.pieces > basis.pieces
     np.testing.assert_allclose(finer.curve(refined)(TIMES), basis.curve(coefficients)(TIMES), atol=1e-10)

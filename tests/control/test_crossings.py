@@ -30,22 +30,22 @@ def test_against_finite_differences(name, times, monkeypatch):
     settings, wave = {"level": cf.Free(0.05, 0, 0.2)}, lambda t: 0.1 + 0.2 * np.sin(2 * t)
     start = cf.Experiment(initial_state=[1, 0.1], duration=4, input=wave, settings=settings, sample_times=times)
 
-    def stop_at_a_spline(projector, index, plan, *arguments, project=Projector.__call__, **options):
-        if plan.given:
-            return project(projector, index, plan, *arguments, **options)
-        raise Reached(projector, plan)
+    def stop_at_a_spline(projector, index, decision, *arguments, project=Projector.__call__, **options):
+        if decision.given:
+            return project(projector, index, decision, *arguments, **options)
+        raise Reached(projector, decision)
 
     with monkeypatch.context() as patch, pytest.raises(Reached) as reached:
         patch.setattr(Projector, "__call__", stop_at_a_spline)
         cf.design(model, [4, 0.1], start, running_cost=u**2 + (x > 0.3))
-    projector, plan = reached.value.args
+    projector, decision = reached.value.args
     weights = np.array([[1.0, 0.2], [0.2, 0.1]])
 
     def cost(change):
-        numbers, coefficients = plan.numbers + change[:1], plan.coefficients + change[1:, None]
-        motion = projector(0, replace(plan, numbers=numbers, coefficients=coefficients), 1e-11)[0]
-        return motion.cost + np.vdot(weights, motion.gram)
+        static, coefficients = decision.static + change[:1], decision.coefficients + change[1:, None]
+        rollout = projector(0, replace(decision, static=static, coefficients=coefficients), 1e-11)[0]
+        return rollout.cost + np.vdot(weights, rollout.gram)
 
-    gradient = Adjoint()(projector(0, plan, 1e-11)[0], 1.0, weights, 1e-10).unknowns
+    gradient = Adjoint()(projector(0, decision, 1e-11)[0], 1.0, weights, 1e-10).unknowns
     for step in 1e-4 * np.random.default_rng(0).normal(size=(3, len(gradient))):
         assert gradient @ step == pytest.approx((cost(step) - cost(-step)) / 2, abs=1e-7 * np.linalg.norm(gradient))

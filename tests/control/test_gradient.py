@@ -1,4 +1,4 @@
-"""The adjoint's gradient and the limits' slopes, in everything that may be chosen, against finite differences."""
+"""The adjoint's gradient and the constraints' slopes, in everything that may be chosen, against finite differences."""
 
 import dataclasses
 
@@ -7,15 +7,14 @@ import numpy as np
 import pytest
 
 import casadi_fim as cf
-from casadi_fim.control.descent.first_motion import given_plan
-from casadi_fim.control.descent.starts import drawn
-from casadi_fim.control.linearisation.local import Lineariser
-from casadi_fim.control.problem.problem import Demands, pose
+from casadi_fim.control.linearisation.linearisation import Lineariser
+from casadi_fim.control.problem.problem import ProblemOptions, pose
 from casadi_fim.control.projection.forward import Projector
-from casadi_fim.control.projection.growth import Rates
 from casadi_fim.control.projection.iterate import Iterate, Smoothing
+from casadi_fim.control.starts.first_mesh import on_first_mesh
+from casadi_fim.control.starts.first_rollout import given_decision
 from casadi_fim.dynamics.experiment.setup import Setup
-from casadi_fim.experiment_design.information_cost import Aim, InformationCost
+from casadi_fim.experiment_design.information_cost import CriterionOptions, InformationCost
 from tests.systems import symbols
 
 x, v, u, w, k, c, heat, t = symbols("x v u w k c heat t")
@@ -64,53 +63,62 @@ CASES = {
         {"scenarios": [[3, 0.4], [3.3, 0.5]], "worst_case": True},
     ),
     "a target for a prediction": (WHITE, [experiment()], {"target": 1.0, "interest": k / c, "criterion": "A"}),
-    "checkpoints": (WHITE, [experiment()], {}),
+    "feedback times": (WHITE, [experiment()], {}),
 }
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_every_derivative_is_that_of_finite_differences(case):
     system, experiments, options = CASES[case]
-    arguments = dict.fromkeys(field.name for kind in (Aim, Demands) for field in dataclasses.fields(kind))
+    arguments = dict.fromkeys(
+        field.name for kind in (CriterionOptions, ProblemOptions) for field in dataclasses.fields(kind)
+    )
     arguments |= {
         "criterion": "D", "information_weight": 1, "running_cost": 0.1 * u**2 + x * v * heat + t * w * u,
         "final_cost": x**2 * heat + t * v + u, "constraints": [x * u <= 9], "final_constraints": [x * v + t == 1],
         "integral_constraints": [u**2 + x <= 9], "input_bounds": (-5, 5),
     } | options  # fmt: skip
-    aim, demands = (kind(**{f.name: arguments[f.name] for f in dataclasses.fields(kind)}) for kind in (Aim, Demands))
+    criterion, options = (
+        kind(**{f.name: arguments[f.name] for f in dataclasses.fields(kind)})
+        for kind in (CriterionOptions, ProblemOptions)
+    )
     setups, parameters = (
         [Setup(system, each) for each in experiments],
         np.r_[3, 0.4, [0.1] * (len(system.parameter_names) - 2)],
     )
-    problem = pose(setups, parameters, demands, InformationCost(setups, parameters, aim))
-    plans = [
-        drawn(problem, run, given_plan(problem, run), np.ones(len(problem.inputs.chosen)), Rates())
+    problem = pose(setups, parameters, options, InformationCost(setups, parameters, criterion))
+    decisions = [
+        on_first_mesh(problem, run, given_decision(problem, run), np.ones(len(problem.inputs.chosen)))
         for run in problem.runs
     ]
-    if case == "checkpoints":
-        plans = [
-            dataclasses.replace(p, mesh=dataclasses.replace(p.mesh, checkpoints=p.mesh.basis.breaks[[5, 20]]))
-            for p in plans
+    if case == "feedback times":
+        decisions = [
+            dataclasses.replace(p, mesh=dataclasses.replace(p.mesh, feedback_times=p.mesh.basis.breaks[[5, 20]]))
+            for p in decisions
         ]
     project = Projector(problem)
 
-    def at(plans):
-        return Iterate(problem, [project(i, plan, 1e-11) for i, plan in enumerate(plans)], 1e-11, Smoothing())
+    def at(decisions):
+        return Iterate(
+            problem, [project(i, decision, 1e-11) for i, decision in enumerate(decisions)], 1e-11, Smoothing()
+        )
 
-    local, generator = Lineariser(problem, 0)(at(plans)), np.random.default_rng(0)
-    movable = np.concatenate([box.movable for box in local.rows.boxes])
+    local, generator = Lineariser(problem, 0)(at(decisions)), np.random.default_rng(0)
+    movable = local.discretisation.movable
     for _ in range(2):
         change = generator.normal(size=len(movable)) * movable
         ahead, behind = (
             at(
                 [
-                    plan.with_unknowns(plan.unknowns + step * own)
-                    for plan, own in zip(plans, local.by_run(change), strict=True)
+                    decision.with_unknowns(decision.unknowns + step * change[own])
+                    for decision, own in zip(decisions, local.discretisation.unknowns, strict=True)
                 ]
             )
             for step in (2e-4, -2e-4)
         )
-        vectors = local.chain.sweep_on(change, local.chain.unknowns)
-        assert np.vdot(local.terms, vectors) == pytest.approx((ahead.cost.smooth - behind.cost.smooth) / 4e-4, rel=2e-4)
-        slopes = (local.rows.values(ahead) - local.rows.values(behind)) / 4e-4
-        np.testing.assert_allclose(local.chain.rows(vectors), slopes, atol=2e-4 * np.abs(slopes).max())
+        vectors = local.qp.sweep_on(change, local.qp.unknowns)
+        assert np.vdot(local.gradient, vectors) == pytest.approx(
+            (ahead.cost.smooth - behind.cost.smooth) / 4e-4, rel=2e-4
+        )
+        slopes = (local.discretisation.values(ahead) - local.discretisation.values(behind)) / 4e-4
+        np.testing.assert_allclose(local.qp.rows(vectors), slopes, atol=2e-4 * np.abs(slopes).max())

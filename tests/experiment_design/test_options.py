@@ -38,7 +38,7 @@ def test_design_takes_all_that_optimize_takes_with_the_same_defaults():
 
 def test_each_criterion_wins_at_its_own_game():
     designs = {name: design(criterion=name, scale=[2.0, 1.0]) for name in CRITERIA}
-    replays = {name: again(best) for name, best in designs.items()}
+    replays = {name: again(best, atol=1e-16) for name, best in designs.items()}
     for name, criterion in CRITERIA.items():
         costs = {
             other: criterion(np.linalg.inv(run.information * [[4, 2], [2, 1]])) + run.running_cost

@@ -118,9 +118,9 @@ def test_a_file_that_an_editor_saved_again(path, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 2', '"version": 3', "format version 3, but this release reads up to 2. Upgrade"),
-        ('"version": 2', '"version": 0', "version must be 1 or more"),
-        ('"version": 2', '"version": "1"', "version must be a whole number"),
+        ('"version": 3', '"version": 4', "format version 4, but this release reads up to 3. Upgrade"),
+        ('"version": 3', '"version": 0', "version must be 1 or more"),
+        ('"version": 3', '"version": "1"', "version must be a whole number"),
         ('"casadi-fim"', '"other"', "not written by casadi_fim.save"),
         ('"experiment"', '"plan"', "kind must be one of"),
         ('"duration": 2.0', '"length": 2.0', "damaged: duration is missing"),

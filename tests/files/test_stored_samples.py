@@ -65,6 +65,22 @@ def test_a_result_of_the_solver(kind, cost):
     assert [constraint.active for constraint in result.constraints] == [False, True, False]
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_earlier_result_has_the_status_that_its_flag_implies(tmp_path, version):
+    document = json.loads((SAMPLES / f"version{version}" / "solution.json").read_text())
+    for converged, status in ((True, cf.Status.CONVERGED), (False, cf.Status.UNKNOWN)):
+        (tmp_path / "result.json").write_text(json.dumps(document | {"converged": converged}))
+        assert cf.load(tmp_path / "result.json").status is status
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "list"])
+def test_version_2_opens_whole(tmp_path, kind):
+    """Version 3 only adds a status."""
+    cf.save(cf.load(SECOND / f"{kind}.json"), tmp_path / "again.json")
+    before, after = (json.loads(path.read_text()) for path in (SECOND / f"{kind}.json", tmp_path / "again.json"))
+    assert {key: after[key] for key in before} == before | {"version": VERSION}
+
+
 def test_what_a_design_teaches():
     design = cf.load(FIRST / "design.json")
     assert (design.information.matrix, design.standard_errors) == (1, 2)  # Relative to p = 2, and absolute.

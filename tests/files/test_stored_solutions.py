@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import casadi_fim as cf
-from casadi_fim.control.projection.regulator import Gain
+from casadi_fim.control.lqr import Gain
 from casadi_fim.errors import IntegrationError
 from tests.files.likeness import assert_alike, saved_and_loaded
 from tests.files.results import MODEL, smooth_solution, stepwise_design

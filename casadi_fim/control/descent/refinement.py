@@ -1,100 +1,220 @@
-"""Keeping the meshes fine enough: cells that follow the motion and its limits, and a grid that sums the Gram matrix."""
+"""Keeping the meshes fit for the rollouts: cells that follow them, feedback times, and a grid for the Gram matrix."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
 
-from casadi_fim.control.linearisation.standing import ALLOWANCE, HELD_WITHIN, Standing
-from casadi_fim.control.linearisation.tangent import NODES
-from casadi_fim.control.problem.mesh import CHECKS, TO_CHECKS, Mesh, halved, joined
-from casadi_fim.control.problem.run import Plan
+from casadi_fim.control import tuning
+from casadi_fim.control.descent.state import SolverState
+from casadi_fim.control.linearisation.discretisation import enclosure
+from casadi_fim.control.linearisation.feasibility import Feasibility
+from casadi_fim.control.linearisation.linearisation import Linearisation
+from casadi_fim.control.problem.mesh import CHECKS, TO_CHECKS, TO_POWERS, Mesh, halved, joined
+from casadi_fim.control.problem.run import Decision
+from casadi_fim.control.projection.growth import Spectrum, with_feedback_for, with_feedback_near
 from casadi_fim.control.projection.iterate import Iterate
-from casadi_fim.control.projection.motion import Motion, grid_nodes, grid_shares
-from casadi_fim.numerics.values.arrays import Array, Mask
+from casadi_fim.control.projection.rollout import Rollout, grid_nodes, grid_shares
+from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.curves.sampling import sampled
+from casadi_fim.numerics.riccati.collocation import NODES
+from casadi_fim.numerics.values.arrays import Array, Indices, Mask
 
-_CELL_ERROR = 1e-3  # Of a state's range, between the nodes. The linearised dynamics then err by about a millionth.
-_MOST_HALVINGS = 20
 
-
-def on_mesh(plan: Plan, mesh: Mesh) -> Plan:
-    """The same plan on a mesh whose basis holds its own."""
-    if mesh is plan.mesh:
-        return plan
-    coefficients = plan.coefficients
-    if mesh.basis is not plan.mesh.basis:
-        coefficients = mesh.basis.refined_from(plan.mesh.basis, coefficients)
-    return replace(plan, mesh=mesh, coefficients=coefficients)
+def on_mesh(decision: Decision, mesh: Mesh) -> Decision:
+    """The same decision on a mesh whose basis holds its own."""
+    if mesh is decision.mesh:
+        return decision
+    coefficients = decision.coefficients
+    if mesh.basis is not decision.mesh.basis:
+        coefficients = mesh.basis.refined_from(decision.mesh.basis, coefficients)
+    return replace(decision, mesh=mesh, coefficients=coefficients)
 
 
 def on_meshes(iterate: Iterate, meshes: list[Mesh]) -> Iterate:
-    plans = [on_mesh(plan, mesh) for plan, mesh in zip(iterate.plans, meshes, strict=True)]
-    return iterate if all(a is b for a, b in zip(plans, iterate.plans, strict=True)) else iterate.redrawn(plans)
+    decisions = [on_mesh(decision, mesh) for decision, mesh in zip(iterate.decisions, meshes, strict=True)]
+    return (
+        iterate
+        if all(a is b for a, b in zip(decisions, iterate.decisions, strict=True))
+        else iterate.on_mesh(decisions)
+    )
 
 
-def with_fitting_cells(iterate: Iterate, standing: Standing, followed: list[int]) -> Iterate:
-    """Cells are halved until they follow those states, and until the rows of a limit that is met are met too."""
-    groups = standing.groups
-    met = np.where(standing.is_held, standing.excess.clip(0) + 3 * ALLOWANCE * standing.sizes, np.inf)
-    for _ in range(_MOST_HALVINGS):
-        meshes = []
-        for index, motions in enumerate(iterate.motions):
-            chosen = np.zeros(len(motions[0].plan.mesh.cells) - 1, bool)
-            for motion in motions:
-                if followed:
-                    chosen |= _strays(motion, followed)
-                if groups.paths:
-                    allowed = met[groups.of_run(index)][: groups.paths]
-                    at_nodes = groups.path_excess(motion.values.path).reshape(len(chosen) + 1, NODES, -1).max(axis=1)
-                    chosen |= ((groups.enclosure(motion).max(axis=1) > allowed) & (at_nodes < allowed)).any(axis=1)[:-1]
-            meshes.append(motions[0].plan.mesh.with_cells_split(chosen) if chosen.any() else motions[0].plan.mesh)
-        if (finer := on_meshes(iterate, meshes)) is iterate:
+def fit_meshes(state: SolverState, other: Iterate | None = None, check_growth: bool = False) -> bool:
+    """To the iterate, and the cells to an `other` one on the same meshes too. False if they fit already."""
+    iterate, followed = state.iterate, state.linearisation.discretisation.slots.followed
+    if state.unchecked_steps >= max(tuning.GROWTH_CHECK_STEPS, state.steps // 2) or check_growth:
+        state.unchecked_steps = 0
+        state.unchecked_gain = 0.0 if check_growth else state.unchecked_gain
+        iterate = with_feedback(iterate, state.hessian.max_growth)
+        if iterate is state.iterate and followed:
+            iterate = on_meshes(iterate, _with_feedback_for_amplification(state.linearisation))
+    if followed and (check_growth or other is not None):
+        iterate = with_cells_for_jacobian(iterate, followed)
+    if other is not None and iterate is state.iterate:
+        iterate = _with_cells_split(iterate, _too_wide(other, state.feasibility, followed, thorough=True))
+    return state.move_to_mesh(with_fitting_cells(iterate, state.feasibility, followed))
+
+
+def with_feedback(iterate: Iterate, max_growth: float, spectra: list[Spectrum] | None = None) -> Iterate:
+    pairs = zip(spectra or map(Spectrum.of, iterate.rollouts), iterate.rollouts, strict=True)
+    return on_meshes(iterate, [with_feedback_for(spectrum, own[0], max_growth) for spectrum, own in pairs])
+
+
+def _with_feedback_for_amplification(linearisation: Linearisation) -> list[Mesh]:
+    """Eigenvalues miss the polynomial growth in a long chain of integrators, so this follows an error through them."""
+    discretisation, meshes = linearisation.discretisation, []
+    states, followed = discretisation.slots.states[0], discretisation.slots.followed
+    for index, (frame, (rollout, *_)) in enumerate(
+        zip(discretisation.frames, linearisation.iterate.rollouts, strict=True)
+    ):
+        sizes, mesh = np.abs(rollout.nodes(len(followed))[1]).max(axis=0).take(followed), rollout.decision.mesh
+        # A state that stays near zero is as large as what one cell would add to it, were nothing to cancel.
+        added = (np.abs(linearisation.qp.transitions[frame.cells, states, states]) @ sizes).max(axis=0)
+        sizes = np.maximum(sizes, tuning.MIN_STATE_RANGE * added)
+        starts = np.append(frame.cells.start, discretisation.feedback_stages(index))
+        places = starts[:, None] * discretisation.slots.width + np.arange(states.start, states.stop)
+        errors = linearisation.cut_qp.sweep_on(np.tile(sizes, len(starts)), places.ravel())[frame.cells, states]
+        times = mesh.cells[((np.abs(errors) > tuning.MAX_AMPLIFICATION * sizes) & (sizes > 0)).any(axis=1)]
+        if len(times):
+            edges = np.concatenate([[0.0], mesh.feedback_times, mesh.cells[-1:]])
+            intervals, firsts = np.unique(edges.searchsorted(times) - 1, return_index=True)
+            spacings = (times[firsts] - edges[intervals]) / tuning.GROWTH_SLACK
+            wanted = [
+                np.arange(edges[k], edges[k + 1], spacing)[1:] for k, spacing in zip(intervals, spacings, strict=True)
+            ]
+            mesh = with_feedback_near(rollout, np.concatenate(wanted))
+        meshes.append(mesh)
+    return meshes
+
+
+def with_fitting_cells(iterate: Iterate, feasibility: Feasibility, followed: tuple[int, ...]) -> Iterate:
+    """Cells are halved until their nodes follow all that the QP is built from."""
+    for _ in range(tuning.MAX_HALVINGS * bool(followed or iterate.problem.groups.each)):
+        if (finer := _with_cells_split(iterate, _too_wide(iterate, feasibility, followed))) is iterate:
             break
         iterate = finer
     return iterate
 
 
-def _strays(motion: Motion, followed: list[int]) -> Mask:
-    mesh, states = motion.plan.mesh, motion.nodes[1][:, followed]
-    actual = motion.between[1][: mesh.checks.size, followed].reshape(len(mesh.checks), len(CHECKS), -1)
-    errors = np.abs(TO_CHECKS @ states.reshape(len(mesh.cells), NODES, -1)[:-1] - actual).max(axis=1)
-    ranges = states.max(axis=0) - states.min(axis=0)
-    # A state that hardly moves, beside its size or the others' ranges, may be nothing but integration error.
-    return (errors > _CELL_ERROR * np.maximum(ranges, np.maximum(1e-2 * np.abs(states[0]), 1e-7 * ranges.max()))).any(
-        axis=1
+def with_cells_for_jacobian(iterate: Iterate, followed: tuple[int, ...]) -> Iterate:
+    """A rate's slope may change abruptly while the states do not, as a saturation's does near zero."""
+    for _ in range(tuning.MAX_HALVINGS):
+        chosen = [
+            np.any([_has_rough_jacobian(rollout, followed) for rollout in own], axis=0) for own in iterate.rollouts
+        ]
+        if (finer := _with_cells_split(iterate, chosen)) is iterate:
+            break
+        iterate = finer
+    return iterate
+
+
+def _has_rough_jacobian(rollout: Rollout, followed: tuple[int, ...]) -> Mask:
+    equations, widths = rollout.run.equations, rollout.decision.mesh.widths[:-1]
+    (pattern, jacobian), points = equations.jacobian(followed), rollout.points
+    if len(followed) > equations.states:
+        points = rollout.mesh_points(len(followed))
+    rates, (_, z, v, k, _) = pattern.starts[len(followed)], points
+    entries = jacobian(*points)[0][:, :rates]
+    nodes = entries[: NODES * len(widths)].reshape(len(widths), NODES, rates)
+    checks = entries[len(entries) - len(CHECKS) * len(widths) :].reshape(len(widths), len(CHECKS), rates)
+    errors = _greatest(np.abs(TO_CHECKS @ nodes - checks))
+    is_rough = errors > tuning.JACOBIAN_ERROR * _greatest(np.abs(nodes))
+    if is_rough.any():
+        sizes = np.concatenate([np.ptp(z, axis=0).take(followed), np.abs(k[equations.varied]), np.ptp(v, axis=0)])
+        effects = errors * widths[:, None] * sizes[pattern.columns[:rates]]
+        is_rough &= effects > tuning.JACOBIAN_EFFECT * sizes[pattern.rows[:rates]]
+    return is_rough.any(axis=1) & (widths > tuning.MIN_JACOBIAN_CELL * rollout.run.duration)
+
+
+def _with_cells_split(iterate: Iterate, chosen: list[Mask]) -> Iterate:
+    pairs = zip(iterate.decisions, chosen, strict=True)
+    return on_meshes(iterate, [each.mesh.with_cells_split(own) if own.any() else each.mesh for each, own in pairs])
+
+
+def _too_wide(
+    iterate: Iterate, feasibility: Feasibility, followed: tuple[int, ...], thorough: bool = False
+) -> list[Mask]:
+    """For each run, the cells in which a followed state, an integrand or a path constraint strays from its quartic."""
+    groups, masks = iterate.problem.groups, []
+    for index, rollouts in enumerate(iterate.rollouts):
+        columns, chosen = rollouts[0].run.equations.columns, False
+        watched, tolerances = _watched(columns.states.stop, columns.integrands.stop, followed)
+        for rollout in rollouts:
+            errors, along = (
+                _interpolation_errors(rollout, thorough),
+                rollout.values[:, : columns.integrands.stop].T.copy(),
+            )
+            ranges = np.maximum(along.max(axis=1) - along.min(axis=1), tuning.MIN_STATE_RANGE * np.abs(along[:, 0]))
+            # A state that hardly moves beside the others may be nothing but integration error.
+            ranges[columns.states] = np.maximum(
+                ranges[columns.states], tuning.NOISE_OF_REACH * ranges[columns.states].max(initial=0.0)
+            )
+            chosen |= (errors[:, watched] > tolerances * ranges[watched]).any(axis=1)
+            if groups.paths:
+                own = slice(index * groups.each, index * groups.each + groups.paths)
+                chosen |= _misjudged(rollout, errors[:, columns.path], feasibility, own)
+        masks.append(np.asarray(chosen))
+    return masks
+
+
+@functools.lru_cache(maxsize=64)
+def _watched(states: int, end: int, followed: tuple[int, ...]) -> tuple[Indices, Array]:
+    """Of the states and the integrands. The running cost counts only where collocation may give its gradient."""
+    own = [state for state in followed if state < states]
+    integrands = range(states + (len(own) < states), end)
+    return np.array([*own, *integrands], np.intp), np.repeat(
+        [tuning.STATE_ERROR, tuning.INTEGRAND_ERROR], [len(own), len(integrands)]
     )
 
 
-def without_leaks(iterate: Iterate, leaks: list[Iterate], standing: Standing, is_firm: Mask) -> Iterate:
-    """With the cells halved in which these trials passed a firm limit."""
-    groups, meshes = standing.groups, []
-    for index, plan in enumerate(iterate.plans):
-        own, chosen = groups.of_run(index), np.zeros(len(plan.mesh.cells) - 1, bool)
-        margins = np.where(is_firm[own], HELD_WITHIN / 4 * standing.sizes[own], np.inf)[: groups.paths]
-        for motion in (motion for leak in leaks for motion in leak.motions[index]):
-            times, quantities = motion.between[0], motion.path_between
-            cells = plan.mesh.cells[1:-1].searchsorted(times, "right")
-            bounds = groups.enclosure(motion).max(axis=1).clip(0)[cells]
-            chosen[cells[(groups.path_excess(quantities) > bounds + margins).any(axis=1)]] = True
-        meshes.append(plan.mesh.with_cells_split(chosen))
-    return on_meshes(iterate, meshes)
+def _interpolation_errors(rollout: Rollout, thorough: bool) -> Array:
+    """Of `Equations.values`, as (cells, columns): at the checks, and if it is `thorough` at the dense times too."""
+    nodes, cells = rollout.node_values[:-1], rollout.decision.mesh.cells
+    actual = rollout.values[len(rollout.values) - len(CHECKS) * len(nodes) :].reshape(len(nodes), len(CHECKS), -1)
+    errors = _greatest(np.abs(TO_CHECKS @ nodes - actual))
+    if thorough:
+        times, values = rollout.dense_values
+        dense = np.abs(sampled(Curve(cells, TO_POWERS @ nodes), times) - values)
+        np.fmax.at(errors, cells[1:-1].searchsorted(times, "right"), dense)
+    return errors
+
+
+def _greatest(values: Array) -> Array:
+    """Along the second axis, which is short."""
+    return functools.reduce(np.maximum, values.transpose(1, 0, 2))
+
+
+def _misjudged(rollout: Rollout, errors: Array, feasibility: Feasibility, own: slice) -> Mask:
+    """The cells whose rows may hide a violation, or show one for a constraint that is met."""
+    sizes, tops = feasibility.sizes[own], _greatest(enclosure(rollout, feasibility.groups.path_bounds)[:-1])
+    is_hiding = (errors > tuning.KEPT_WITHIN / 3 * sizes) & (np.abs(tops) < errors)
+    met = np.maximum(feasibility.violations[own], 0.0) + tuning.KEPT_WITHIN / 10 * sizes
+    is_alarming = (tops > met) & feasibility.is_kept_feasible[own]
+    if is_alarming.any():
+        at_nodes = rollout.node_values[:-1, :, rollout.run.equations.columns.path] - feasibility.groups.path_bounds
+        is_alarming &= _greatest(at_nodes) < met
+    return np.asarray((is_hiding | is_alarming).any(axis=1))
 
 
 def with_fitting_grids(iterate: Iterate, accuracy: float) -> Iterate:
     """Grids are halved where that changes the criterion, until it changes by less than this fraction in all."""
-    if not any(motions[0].run.equations.uses_quadrature for motions in iterate.motions):
+    if not any(rollouts[0].run.equations.uses_quadrature for rollouts in iterate.rollouts):
         return iterate
-    grids = [joined(plan.mesh.grid, plan.mesh.basis.breaks) for plan in iterate.plans]
-    pairs = zip((plan.mesh for plan in iterate.plans), grids, strict=True)
+    grids = [joined(decision.mesh.grid, decision.mesh.basis.breaks) for decision in iterate.decisions]
+    pairs = zip((decision.mesh for decision in iterate.decisions), grids, strict=True)
     iterate = on_meshes(
         iterate, [mesh if len(grid) == len(mesh.grid) else replace(mesh, grid=grid) for mesh, grid in pairs]
     )
-    for _ in range(_MOST_HALVINGS):
-        meshes = [plan.mesh for plan in iterate.plans]
-        for index, motions in enumerate(iterate.motions):
-            if not (motions[0].run.equations.uses_quadrature and iterate.criteria):
+    for _ in range(tuning.MAX_HALVINGS):
+        meshes = [decision.mesh for decision in iterate.decisions]
+        for index, rollouts in enumerate(iterate.rollouts):
+            if not (rollouts[0].run.equations.uses_quadrature and iterate.criteria):
                 continue
-            valued = zip(motions, iterate.criteria, strict=True)
-            errors = np.mean([_grid_errors(motion, value.gradient / value.smooth) for motion, value in valued], axis=0)
+            valued = zip(rollouts, iterate.criteria, strict=True)
+            errors = np.mean(
+                [_grid_errors(rollout, value.gradient / value.smooth) for rollout, value in valued], axis=0
+            )
             # The pieces' errors have either sign, so they add up in squares.
             if max(np.linalg.norm(errors), abs(errors.sum())) > accuracy / len(meshes):
                 grid = halved(
@@ -109,11 +229,11 @@ def with_fitting_grids(iterate: Iterate, accuracy: float) -> Iterate:
     return iterate
 
 
-def _grid_errors(motion: Motion, gradient: Array) -> Array:
-    grid = motion.plan.mesh.grid
+def _grid_errors(rollout: Rollout, gradient: Array) -> Array:
+    grid = rollout.decision.mesh.grid
     finer = np.sort(np.concatenate([grid, (grid[:-1] + grid[1:]) / 2]))
     sums = [
         (terms.densities(gradient) * terms.weights * grid_shares(edges)).reshape(len(grid) - 1, -1).sum(axis=1)
-        for terms, edges in ((motion.terms, grid), (motion.terms_at(grid_nodes(finer)), finer))
+        for terms, edges in ((rollout.terms, grid), (rollout.terms_at(grid_nodes(finer)), finer))
     ]
     return sums[1] - sums[0]

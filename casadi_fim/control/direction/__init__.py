@@ -1,1 +1,1 @@
-"""The descent direction: a linear-quadratic problem about an iterate, with the limits in it."""
+"""The descent direction: a linear-quadratic problem about an iterate, with the constraints in it."""

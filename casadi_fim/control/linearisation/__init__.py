@@ -1,1 +1,1 @@
-"""What is known about an iterate to first order: its dynamics, its limits, and how large things are."""
+"""What is known about an iterate to first order: its dynamics, its constraints, and how large things are."""

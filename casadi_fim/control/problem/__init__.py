@@ -1,1 +1,1 @@
-"""What is asked: the costs, the limits, and what may be chosen."""
+"""What is asked: the costs, the constraints, and what may be chosen."""

@@ -11,10 +11,11 @@ import numpy as np
 from scipy.linalg.lapack import dpbtrf, dpbtrs
 
 from casadi_fim.numerics.curves.curve import Curve, subdivide
+from casadi_fim.numerics.curves.sampling import power_form
 from casadi_fim.numerics.curves.signal import Signal
-from casadi_fim.numerics.values.arrays import Array, Indices, Mask
+from casadi_fim.numerics.values.arrays import Array, Indices
 
-MOST_PIECES = 6000
+MAX_PIECES = 6000
 _NARROWEST_PIECE = 1e-6  # Of the duration.
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
 
@@ -32,17 +33,26 @@ class Basis:
         self.order = 1 if stepwise else 4
         self.pieces = len(breaks) - 1
         self.size = self.pieces + self.order - 1
-        self.knots = knots = breaks[np.arange(1 - self.order, self.pieces + self.order).clip(0, self.pieces)]
+        self.knots = knots = np.concatenate(
+            [breaks[:1]] * (self.order - 1) + [breaks] + [breaks[-1:]] * (self.order - 1), dtype=float
+        )
         self.masses = (knots[self.order :] - knots[: -self.order]) / self.order  # The integral of each function.
-        # A derivative's coefficients are the differences of neighbours over these spans.
-        self.spans = (knots[self.order : -1] - knots[1 : -self.order]) / 3
-        self.centres = breaks[:-1] + self.masses / 2 if stepwise else (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3
         self._windows = np.arange(self.pieces)[:, None] + np.arange(self.order)
-        self._to_powers = _power_form(knots, self.order)
+        self._to_powers = power_form(knots, self.order)
+
+    @property
+    def spans(self) -> Array:
+        """A derivative's coefficients are the differences of neighbours over these."""
+        return (self.knots[self.order : -1] - self.knots[1 : -self.order]) / 3
+
+    @property
+    def centres(self) -> Array:
+        knots = self.knots
+        return knots[:-1] + self.masses / 2 if self.stepwise else (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3
 
     def curve(self, coefficients: Array) -> Curve:
         corners = self.breaks[1:-1] if self.stepwise else None
-        return Curve(self.breaks, self._to_powers @ coefficients[self._windows], corners)
+        return Curve(self.breaks, self._to_powers @ coefficients.take(self._windows, axis=0), corners)
 
     def signal(self, coefficients: Array) -> Signal:
         """The same function as `curve`."""
@@ -53,12 +63,15 @@ class Basis:
         return Signal(times, self.curve(coefficients).at(times), "cubic")
 
     def sample(self, times: Array, derivative: bool = False) -> "Samples":
-        piece = np.searchsorted(self.breaks[1:-1], times, side="right")
-        width = np.diff(self.breaks)[piece]
-        powers = np.vander((times - self.breaks[piece]) / width, self.order, increasing=True)
+        piece = self.breaks[1:-1].searchsorted(times, "right")
+        start, powers = self.breaks[piece], np.ones((self.order, len(times)))
+        width = self.breaks[piece + 1] - start
+        for power, share in enumerate([(times - start) / width] * (self.order - 1)):
+            np.multiply(powers[power], share, out=powers[power + 1])
         if derivative:
-            powers = np.roll(powers, 1, axis=1) * np.arange(self.order) / width[:, None]
-        return Samples(self._windows[piece], np.einsum("tk,tkj->tj", powers, self._to_powers[piece]), self.size)
+            powers = np.roll(powers, 1, axis=0) * np.arange(self.order)[:, None] / width
+        values = np.einsum("kt,tkj->tj", powers, self._to_powers.take(piece, axis=0))
+        return Samples(self._windows.take(piece, axis=0), values, self.size)
 
     def represent(self, moments: Array) -> Array:
         """The coefficients of the function whose integrals against the basis are `moments`."""
@@ -66,24 +79,31 @@ class Basis:
             return moments / self.masses[:, None]
         return dpbtrs(self._gram_factor, moments, lower=True)[0]
 
-    def moments(self, function: Callable[[Array], Array], detail: Array) -> Array:
-        """The integrals against the basis of a function that is smooth between the times `detail`."""
-        times, weights = gauss_rule(self._cells(detail))
-        return self.sample(times).gather(function(times) * weights[:, None])
+    def moments_of(self, coefficients: Array) -> Array:
+        """The inverse of `represent`."""
+        moments = self._gram[0, :, None] * coefficients
+        for offset in range(1, self.order):
+            band = self._gram[offset, :-offset, None]
+            moments[offset:] += band * coefficients[:-offset]
+            moments[:-offset] += band * coefficients[offset:]
+        return moments
 
     def fit(self, function: Callable[[Array], Array], detail: Array) -> Array:
-        """The least-squares coefficients."""
-        return self.represent(self.moments(function, detail))
+        """The least-squares coefficients for a function that is smooth between the times `detail`."""
+        times, weights = gauss_rule(self._cells(detail))
+        return self.represent(self.sample(times).gather(function(times) * weights[:, None]))
 
     def refined_from(self, coarse: "Basis", coefficients: Array) -> Array:
         """The same spline on this basis, by the Oslo algorithm: its means keep within any bounds, rounding aside."""
         first = np.searchsorted(coarse.breaks[1:-1], self.knots[: self.size], side="right")
-        values = coefficients[first[:, None] + np.arange(4)]
+        values, knots = (
+            coefficients.take(coarse._windows[first], axis=0),
+            coarse.knots[first[:, None] + np.arange(1, 7)],
+        )
         for level in (3, 2, 1):
-            places = first[:, None] + np.arange(4 - level, 4)
-            left, right = coarse.knots[places], coarse.knots[places + level]
+            left, right = knots[:, 3 - level : 3], knots[:, 3 : 3 + level]
             shares = (self.knots[level : level + self.size, None] - left) / (right - left)
-            values = values[:, :-1] + shares[:, :, None] * np.diff(values, axis=1)
+            values = values[:, :-1] + shares[:, :, None] * (values[:, 1:] - values[:, :-1])
         return values[:, 0].clip(coefficients.min(axis=0), coefficients.max(axis=0))
 
     def following(self, function: Callable[[Array], Array], detail: Array, tolerance: float) -> tuple["Basis", Array]:
@@ -96,30 +116,40 @@ class Basis:
             variation = weights @ (values - values[0]) ** 2 + 1e-12 * weights @ values**2 + 1e-300
             squares = weights * ((samples.spread(coefficients) - values) ** 2 / variation).sum(axis=1)
             errors = np.bincount(samples.indices[:, 0], squares, basis.pieces)
-            finer = basis.split(errors > tolerance**2 / basis.pieces) if errors.sum() > tolerance**2 else basis
+            middles = subdivide(basis.breaks, np.array([0.5]))[errors > tolerance**2 / basis.pieces, 0]
+            finer = basis.with_breaks(middles) if errors.sum() > tolerance**2 else basis
             if finer is basis:
                 return basis, coefficients
             basis = finer
 
-    def split(self, chosen: Mask) -> "Basis":
-        """With the chosen pieces halved; itself if that cannot be done."""
-        widths = np.diff(self.breaks)
-        middles = (self.breaks[:-1] + widths / 2)[chosen & (widths > 2 * _NARROWEST_PIECE * self.breaks[-1])]
-        if self.stepwise or not len(middles) or self.pieces + len(middles) > MOST_PIECES:
+    def with_breaks(self, times: Array) -> "Basis":
+        """With those of the times as further breaks that leave no piece too narrow; itself if none does."""
+        if self.stepwise:
             return self
-        return Basis(np.sort(np.concatenate([self.breaks, middles])))
+        narrowest, times = _NARROWEST_PIECE * self.breaks[-1], np.unique(times)
+        after = self.breaks[1:-1].searchsorted(times) + 1
+        times = times[np.minimum(times - self.breaks[after - 1], self.breaks[after] - times) > narrowest]
+        times = times[np.concatenate([times[:1] > 0, times[1:] - times[:-1] > narrowest])]
+        if not len(times) or self.pieces + len(times) > MAX_PIECES:
+            return self
+        return Basis(np.sort(np.concatenate([self.breaks, times])))
 
     def _cells(self, detail: Array) -> Array:
         return np.union1d(self.breaks, detail.clip(0, self.breaks[-1]))
 
     @functools.cached_property
     def _gram_factor(self) -> Array:
+        return dpbtrf(self._gram, lower=True)[0]
+
+    @functools.cached_property
+    def _gram(self) -> Array:
+        """The integrals of the functions' products, as the bands from the diagonal down."""
         hilbert = 1 / (np.arange(1, self.order + 1) + np.arange(self.order)[:, None])
         blocks = self._to_powers.transpose(0, 2, 1) @ hilbert @ self._to_powers * np.diff(self.breaks)[:, None, None]
         bands = np.zeros((self.order, self.size))
         for column in range(self.order):
             bands[: self.order - column, column : column + self.pieces] += blocks[:, column:, column].T
-        return dpbtrf(bands, lower=True)[0]
+        return bands
 
 
 class Samples:
@@ -137,22 +167,3 @@ class Samples:
         places = self.indices[:, :, None] * count + np.arange(count)
         sums = np.bincount(places.ravel(), (self.values[:, :, None] * rows[:, None]).ravel(), self._size * count)
         return np.asarray(sums, float).reshape(self._size, count)
-
-
-def _power_form(knots: Array, order: int) -> Array:
-    """(pieces, power, function): the Cox-de Boor recursion, on polynomials in each piece's own time s."""
-    left = np.arange(order - 1, len(knots) - order)[:, None]
-    start, width = knots[left], knots[left + 1] - knots[left]
-    functions = np.ones((len(left), 1, 1))
-    for degree in range(1, order):
-        first = left - np.arange(degree - 1, -1, -1)
-        support = knots[first + degree] - knots[first]
-        rising = np.zeros((len(left), degree + 1, degree))
-        rising[:, :-1] = functions * ((start - knots[first]) / support)[:, None]
-        rising[:, 1:] += functions * (width / support)[:, None]
-        raised = np.zeros((len(left), degree + 1, degree + 1))
-        raised[:, :-1, :-1] = functions
-        raised[:, :, :-1] -= rising
-        raised[:, :, 1:] += rising
-        functions = raised
-    return functions

@@ -9,7 +9,7 @@ from casadi_fim.dynamics.experiment.free import Free
 from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.numerics.values.arrays import Array
 
-_SHORTEST_STRETCH = 1e-6  # A duration of zero would stop the clock.
+_MIN_TIME_SCALE = 1e-6  # A duration of zero would stop the clock.
 
 
 @dataclass(frozen=True)
@@ -48,21 +48,22 @@ class Choices:
         self.settings = {index: layout.constants.index(first + index) for index in free.settings}
         self.states = {index: count + layout.states.index(index) for index in free.states}
         self.doses = {index: count + len(layout.states) + layout.doses.index(index) for index in free.doses}
-        self.stretch = count - 1 if free.duration else None
+        self.time_scale = count - 1 if free.duration else None
         marks = {place: free.settings[index] for index, place in self.settings.items()}
         marks |= {place: free.states[index] for index, place in self.states.items()}
         marks |= {place: free.doses[index] for index, place in self.doses.items()}
         if free.duration:
             low, high = (end / setup.duration for end in (free.duration.low, free.duration.high))
-            marks[count - 1] = Free(1.0, max(low, _SHORTEST_STRETCH), high)
+            marks[count - 1] = Free(1.0, max(low, _MIN_TIME_SCALE), high)
         self.start, self.low, self.high = np.zeros((3, len(layout)))
         for place, mark in marks.items():
             self.start[place], self.low[place], self.high[place] = mark.start, mark.low, mark.high
         self.movable = self.low < self.high
+        self.any_movable = bool(self.movable.any())
 
-    def stretch_of(self, numbers: Array) -> float:
-        return 1.0 if self.stretch is None else float(numbers[self.stretch])
+    def time_scale_of(self, static: Array) -> float:
+        return 1.0 if self.time_scale is None else float(static[self.time_scale])
 
     @staticmethod
-    def values(places: dict[int, int], numbers: Array) -> dict[int, float]:
-        return {index: float(numbers[place]) for index, place in places.items()}
+    def values(places: dict[int, int], static: Array) -> dict[int, float]:
+        return {index: float(static[place]) for index, place in places.items()}

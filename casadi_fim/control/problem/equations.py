@@ -1,7 +1,7 @@
 """Everything that CasADi derives for one kind of experiment: the passes' right-hand sides, and terms at points.
 
     t  the solver's time    z  extended state, which starts with the model's x    v  the inputs that are chosen
-    k  constants: parameters, settings, and the stretch that turns t into real time where the duration is free
+    k  constants: parameters, settings, and the time scale that turns t into real time where the duration is free
     w  known signals: the fixed inputs, the reference, and the rows' weight
     q  those constants that are chosen
 
@@ -9,9 +9,11 @@ With the Hamiltonian H = costate . rate + multipliers . integrands, the costate 
 changes by the integral of dH/dv . (change in v) + dH/dq . (change in q).
 """
 
+import contextlib
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -19,14 +21,15 @@ import numpy as np
 from casadi_fim.control.problem.extension import Extension
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.kernel import Kernel
+from casadi_fim.numerics.riccati.collocation import Pattern
 from casadi_fim.numerics.values.arrays import Mask
 
 # With more columns than this, the Gram matrix costs less by quadrature than as integrated states.
-_MOST_INTEGRATED_COLUMNS = 5
+_MAX_INTEGRATED_COLUMNS = 5
 
 
 @dataclass(frozen=True)
-class Formulas:
+class CostFunctions:
     """The user's terms, as functions of (t, x, u, c); the running cost also takes the reference."""
 
     running_cost: ca.Function
@@ -36,42 +39,67 @@ class Formulas:
     final: ca.Function
 
 
+class Columns(NamedTuple):
+    """Of `Equations.values`. The first integrand is the running cost, and the first final term the final cost."""
+
+    states: slice
+    integrands: slice
+    path: slice
+    final: slice
+
+
+class Derivative(NamedTuple):
+    """A sparse matrix at each point."""
+
+    pattern: Pattern
+    nonzeros: Batch
+
+
 class Equations:
     def __init__(
-        self, extension: Extension, states: int, formulas: Formulas, chosen: Sequence[int], varied: Sequence[int],
+        self, extension: Extension, states: int, functions: CostFunctions, chosen: Sequence[int], varied: Sequence[int],
         is_sampled: bool,
     ) -> None:  # fmt: skip
         """`chosen` and `varied` are the places of v among the inputs, and of q in k."""
         self.extension, self.states, self.size = extension, states, extension.z.numel()
         t, z, u, c = extension.t, extension.z, extension.u, extension.c
-        stretch, weight = ca.SX.sym("stretch"), ca.SX.sym("weight", min(extension.rows.numel(), 1))
-        reference = ca.SX.sym("reference", formulas.running_cost.numel_in(4))
-        self._t, self._z, self._x, self._k = t, z, z[:states, :], ca.vertcat(c, stretch)
+        time_scale, weight = ca.SX.sym("stretch"), ca.SX.sym("weight", min(extension.rows.numel(), 1))
+        reference = ca.SX.sym("reference", functions.running_cost.numel_in(4))
+        self._t, self._z, self._x, self._k = t, z, z[:states, :], ca.vertcat(c, time_scale)
         self._v, self._q = _entries(u, chosen), _entries(self._k, varied)
         self._w = ca.vertcat(_entries(u, [i for i in range(u.numel()) if i not in chosen]), reference, weight)
-        self.varied, stretches = list(varied), c.numel() in varied
+        self.varied, is_time_scaled = list(varied), c.numel() in varied
 
         def timed(expression: ca.SX, is_rate: bool = False) -> ca.SX:
-            return ca.substitute(expression, t, stretch * t) * (stretch if is_rate else 1) if stretches else expression
+            return (
+                ca.substitute(expression, t, time_scale * t) * (time_scale if is_rate else 1)
+                if is_time_scaled
+                else expression
+            )
 
         point = (t, self._x, u, c)
         self._rate = timed(extension.rate, True)
-        self._integrands = timed(ca.vertcat(formulas.running_cost(*point, reference), formulas.integral(*point)), True)
-        self._path = timed(formulas.path(*point))
-        self._final = timed(ca.vertcat(formulas.final_cost(*point), formulas.final(*point)))
+        self._integrands = timed(
+            ca.vertcat(functions.running_cost(*point, reference), functions.integral(*point)), True
+        )
+        self._path = timed(functions.path(*point))
+        self._final = timed(ca.vertcat(functions.final_cost(*point), functions.final(*point)))
         self._rows, self._jump = timed(extension.rows), None if extension.jump is None else timed(extension.jump)
         self._remainder = timed(extension.remainder)
-        self._weight = weight * (stretch if stretches and not is_sampled else 1)
+        self._weight = weight * (time_scale if is_time_scaled and not is_sampled else 1)
         self.row_shape: tuple[int, int] = extension.rows.shape
         self.is_sampled, self.has_events = is_sampled, extension.jump is not None
         is_integral = bool(extension.rows.numel()) and not is_sampled
-        self.integrates_gram = is_integral and self.row_shape[1] <= _MOST_INTEGRATED_COLUMNS
+        self.integrates_gram = is_integral and self.row_shape[1] <= _MAX_INTEGRATED_COLUMNS
         self.uses_quadrature = is_integral and not self.integrates_gram
         self.has_final_cost = not self._final[0].is_zero()
-        self.has_price = ca.depends_on(
+        self.has_cost = ca.depends_on(
             ca.vertcat(self._integrands[0], self._final[0]), ca.vertcat(self._x, self._q, self._v)
         )
-        self.slopes, self.curvatures = functools.cache(self._slopes), functools.cache(self._curvatures)
+        self.jacobian, self.hessian = functools.cache(self._jacobian), functools.cache(self._hessian)
+        self.cost_curvature = functools.cache(self._cost_curvature)
+        ends = np.cumsum([states, *(part.numel() for part in (self._integrands, self._path, self._final))]).tolist()
+        self.columns = Columns(*map(slice, [0, *ends], ends))
         self.is_linear = functools.cache(self._is_linear)
         self.has_constant_curvature = functools.cache(self._has_constant_curvature)
 
@@ -98,40 +126,51 @@ class Equations:
     def adjoint(self) -> Kernel:
         """y is the costate, then the integral of dH/d(q, v) in two parts, whose sum vanishes at an optimum.
 
-        It reads z, v, w and the `pulled` entries of a forcing. Its constants are k, then the multipliers of the running
-        cost and of the Gram matrix's states. An event's data are z before it, and the rows' pull on that.
+        It reads z, v, w and the `sourced` entries of a forcing. Its constants are k, then the multipliers of the
+        running cost and of the Gram matrix's states. An event's data are z before it, and the jump in its costate that
+        the rows cause.
         """
         costate, variables = ca.SX.sym("costate", self.size), ca.vertcat(self._z, self._q, self._v)
         costs = ca.vertcat(self._integrands[0], self._gram_rate)
         multipliers = ca.SX.sym("multipliers", costs.numel())
-        forcing = ca.SX.sym("forcing", len(self.pulled) if self.uses_quadrature else 0)
+        forcing = ca.SX.sym("forcing", len(self.sourced) if self.uses_quadrature else 0)
         moving = ca.gradient(ca.dot(costate, self._rate), variables)
         direct = ca.densify(ca.gradient(ca.dot(multipliers, costs), variables))
         if forcing.numel():
-            direct[self.pulled] += forcing
+            direct[self.sourced] += forcing
         parts = ca.SX.sym("parts", 2 * (variables.numel() - self.size))
         rate = ca.vertcat(-(moving + direct)[: self.size, :], moving[self.size :, :], direct[self.size :, :])
         event = None
         if self._jump is not None:
-            before, pull = ca.SX.sym("before", self.size), ca.SX.sym("pull", self.size)
+            before, source = ca.SX.sym("before", self.size), ca.SX.sym("pull", self.size)
             carried = ca.substitute(ca.gradient(ca.dot(costate, self._jump), self._z), self._z, before)
-            event = (ca.vertcat(before, pull), ca.vertcat(carried + pull, parts))
+            event = (ca.vertcat(before, source), ca.vertcat(carried + source, parts))
         return Kernel(
             self._t, ca.vertcat(costate, parts), ca.vertcat(self._z, self._v, self._w, forcing),
             ca.vertcat(self._k, multipliers), rate, self.extension.blocks, event=event,
         )  # fmt: skip
 
     @functools.cached_property
-    def values(self) -> Batch:
-        """(t, x, v, k, w) -> the path quantities; the final terms; the integrands; the running cost's curvatures."""
-        variables = ca.vertcat(self._x, self._q, self._v)
-        curvatures = ca.diag(ca.hessian(self._integrands[0], variables)[0])
-        return Batch(self._at(self._x), [self._path, self._final, self._integrands, curvatures], compiled=True)
+    def is_smooth_and_autonomous(self) -> bool:
+        """Whether the rates and the running cost change only as x, v and w do, and never abruptly."""
+        return not (self.forward.switches or ca.depends_on(ca.vertcat(self._rate, self._integrands[0]), self._t))
 
     @functools.cached_property
-    def final_slope(self) -> Batch:
-        """(t, x, v, k, w) -> the final cost's gradient in (x, q, v)."""
-        return Batch(self._at(self._x), [ca.gradient(self._final[0], ca.vertcat(self._x, self._q, self._v))])
+    def values(self) -> Batch:
+        """(t, x, v, k, w) -> the `columns`."""
+        values = ca.vertcat(self._x, self._integrands, self._path, self._final)
+        return Batch(self._at(self._x), [values], compiled="always")
+
+    @functools.cached_property
+    def cost_derivatives(self) -> Batch:
+        """(t, x, v, k, w) -> the gradient in (x, q, v) and the Hessian's diagonal: the running cost's; the final's."""
+        variables, results = ca.vertcat(self._x, self._q, self._v), []
+        for cost in (self._integrands[0], self._final[0]):
+            gradient, curvatures = ca.gradient(cost, variables), ca.SX(variables.numel(), 1)
+            with contextlib.suppress(RuntimeError):  # An embedded function may have no second derivatives.
+                curvatures = ca.diag(ca.jacobian(gradient, variables))
+            results.append(ca.vertcat(gradient, curvatures))
+        return Batch(self._at(self._x), results, compiled="always")
 
     @functools.cached_property
     def state_matrix(self) -> Batch:
@@ -139,17 +178,17 @@ class Equations:
         return Batch(self._at(self._x), [ca.jacobian(self._rate[: self.states, :], self._x).T])
 
     @functools.cached_property
-    def bends(self) -> Batch | None:
+    def input_derivatives(self) -> Batch | None:
         """(t, x, v, k, w) -> for each chosen input, f's first and its second derivative in it; None if f is linear."""
         first = ca.jacobian(self._rate[: self.states, :], self._v)
         if not ca.depends_on(first, self._v):
             return None
         second = ca.horzcat(*(ca.jacobian(first[:, i], self._v[i]) for i in range(self._v.numel())))
-        return Batch(self._at(self._x), [first, second])
+        return Batch(self._at(self._x), [first, second], compiled="always")
 
     @functools.cached_property
-    def limited_states(self) -> tuple[int, ...]:
-        """Those that a limit depends on, or the rate of one of those."""
+    def constrained_states(self) -> tuple[int, ...]:
+        """Those that a constraint depends on, or the rate of one of those."""
         limited = ca.vertcat(self._integrands[1:, :], self._path, self._final[1:, :])
         found = np.array(ca.which_depends(limited, self._x, 1, False), bool)
         while found.any():
@@ -160,7 +199,7 @@ class Equations:
         return tuple(np.flatnonzero(found).tolist())
 
     def _is_linear(self, followed: tuple[int, ...]) -> bool:
-        """Whether these states' rates and all limits are, so that their slopes are the same for every plan."""
+        """Whether these states' rates and all constraints are, so that their slopes are the same for every decision."""
         terms = ca.vertcat(_entries(self._rate, followed), self._integrands[1:, :], self._path, self._final[1:, :])
         variables = ca.vertcat(_entries(self._z, followed), self._q, self._v)
         return not terms.numel() or not ca.depends_on(
@@ -168,25 +207,33 @@ class Equations:
         )
 
     def _has_constant_curvature(self, followed: tuple[int, ...]) -> bool:
-        """Whether the costs' curvature in the unknowns is the same for every plan, as far as these states carry it."""
+        """Whether the costs' curvature, as far as these states carry it, is the same for every decision."""
         variables = ca.vertcat(_entries(self._z, followed), self._q, self._v)
         hessian = ca.hessian(self._integrands[0] + self._final[0], variables)[0]
         return self.is_linear(followed) and not ca.depends_on(hessian, ca.vertcat(self._z, self._q, self._v))
 
-    def _slopes(self, followed: tuple[int, ...]) -> Batch:
-        """(t, z, v, k, w) -> the Jacobian of `_terms` in (the `followed` states, q, v), by rows."""
+    def _jacobian(self, followed: tuple[int, ...]) -> Derivative:
+        """(t, z, v, k, w) -> the Jacobian of `_terms` in (the `followed` states, q, v)."""
         terms, variables, point = self._terms(followed)
-        return Batch(point, [ca.jacobian(terms, variables).T], compiled=True)
+        return _sparse(point, ca.jacobian(terms, variables))
 
-    def _curvatures(self, followed: tuple[int, ...], with_dynamics: bool) -> Batch:
-        """(t, z, v, k, w, multipliers) -> the Hessian of multipliers . `_terms`; or its plain costs' diagonal."""
+    def _hessian(self, followed: tuple[int, ...]) -> Derivative:
+        """(t, z, v, k, w, weights) -> the Hessian of weights . `_terms`, with every entry of its diagonal."""
         terms, variables, point = self._terms(followed)
-        multipliers = ca.SX.sym("multipliers", terms.numel())
-        if with_dynamics:
-            return Batch([*point, multipliers], [ca.hessian(ca.dot(multipliers, terms), variables)[0]], compiled=True)
+        weights = ca.SX.sym("weights", terms.numel())
+        hessian = ca.hessian(ca.dot(weights, terms), variables)[0]
+        pattern = hessian.sparsity() + ca.Sparsity.diag(variables.numel())
+        return _sparse([*point, weights], ca.project(hessian, pattern))
+
+    def _cost_curvature(self, followed: tuple[int, ...]) -> Derivative:
+        """Likewise, but only the positive part of the diagonal that the costs and the integrands give."""
+        terms, variables, point = self._terms(followed)
+        weights = ca.SX.sym("weights", terms.numel())
         costs = [*range(len(followed), len(followed) + self._integrands.numel()), terms.numel() - self._final.numel()]
-        hessian = ca.hessian(ca.dot(multipliers[costs], terms[costs]), variables)[0]
-        return Batch([*point, multipliers], [ca.diag(hessian)], compiled=True)
+        diagonal = ca.densify(ca.diag(ca.hessian(ca.dot(weights[costs], terms[costs]), variables)[0]))
+        return Derivative(
+            Pattern.diagonal(variables.numel()), Batch([*point, weights], [ca.fmax(diagonal, 0)], compiled="always")
+        )
 
     def _terms(self, followed: tuple[int, ...]) -> tuple[ca.SX, ca.SX, list[ca.SX]]:
         """The followed rates, the integrands, the path quantities and the final terms; their variables; the point.
@@ -200,21 +247,21 @@ class Equations:
     @functools.cached_property
     def rows(self) -> Batch:
         """(t, z, v, k, w) -> the rows, one after another; their weight; the remainder."""
-        return Batch(self._at(self._z), [self._rows.T, self._weight, self._remainder], compiled=True)
+        return Batch(self._at(self._z), [self._rows.T, self._weight, self._remainder], compiled="always")
 
     @functools.cached_property
-    def pulled(self) -> list[int]:
+    def sourced(self) -> list[int]:
         """Which of (z, q, v) the rows or their weight depend on."""
         variables = ca.vertcat(self._z, self._q, self._v)
         used = ca.which_depends(self._summands, variables, 1, False)
         return np.flatnonzero(used).tolist()
 
     @functools.cached_property
-    def pull(self) -> Batch:
-        """(t, z, v, k, w, seeds) -> the `pulled` entries of the gradient of seeds . (what `rows` gives)."""
+    def source(self) -> Batch:
+        """(t, z, v, k, w, seeds) -> the `sourced` entries of the gradient of seeds . (what `rows` gives)."""
         seeds, total = self._seeded()
-        gradient = ca.gradient(total, _entries(ca.vertcat(self._z, self._q, self._v), self.pulled))
-        return Batch([*self._at(self._z), seeds], [gradient], compiled=True)
+        gradient = ca.gradient(total, _entries(ca.vertcat(self._z, self._q, self._v), self.sourced))
+        return Batch([*self._at(self._z), seeds], [gradient], compiled="always")
 
     @functools.cached_property
     def instant(self) -> Batch:
@@ -256,6 +303,12 @@ class Equations:
 
     def _at(self, state: ca.SX) -> list[ca.SX]:
         return [self._t, state, self._v, self._k, self._w]
+
+
+def _sparse(arguments: list[ca.SX], matrix: ca.SX) -> Derivative:
+    by_rows = matrix.T
+    nonzeros = ca.sparsity_cast(by_rows, ca.Sparsity.dense(by_rows.nnz(), 1))
+    return Derivative(Pattern.of(by_rows.sparsity()), Batch(arguments, [nonzeros], compiled="always"))
 
 
 def _entries(vector: ca.SX, places: Sequence[int]) -> ca.SX:

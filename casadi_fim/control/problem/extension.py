@@ -89,7 +89,7 @@ class Smoothed:
 
 
 class GramCost(Protocol):
-    """A positive function of the Gram matrix, which adds up over the experiments. With a `target`, it is a limit."""
+    """A positive function of the Gram matrix, which adds up over the experiments. A `target` makes it a constraint."""
 
     name: str
     target: float | None

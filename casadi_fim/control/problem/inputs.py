@@ -1,5 +1,6 @@
-"""Which inputs are chosen, and the limits on them that hold exactly: bounds, rate bounds and steps."""
+"""Which inputs are chosen, and the constraints on them that hold exactly: bounds, rate bounds and steps."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casadi_fim.control.problem.limits import Limit, named_symbols
+from casadi_fim.control.problem.constraints import Constraint, named_symbols
 from casadi_fim.dynamics.expressions import entries
 from casadi_fim.dynamics.model import Model
 from casadi_fim.errors import FimError
@@ -19,7 +20,7 @@ from casadi_fim.numerics.values.sizes import HOLD_STEPS
 
 
 @dataclass(frozen=True)
-class InputLimits:
+class InputBounds:
     """`bounds` and `rate_bounds` are (2, all inputs). The `others` are fixed, or pinned by bounds that meet."""
 
     chosen: Indices
@@ -28,11 +29,16 @@ class InputLimits:
     bounds: Array
     rate_bounds: Array
 
-    @property
+    @functools.cached_property
+    def half_ranges(self) -> Array:
+        """Of the chosen inputs."""
+        return (self.bounds[1] - self.bounds[0])[self.chosen] / 2
+
+    @functools.cached_property
     def has_bounds(self) -> bool:
         return bool(np.isfinite(self.bounds[:, self.chosen]).any())
 
-    @property
+    @functools.cached_property
     def has_rate_bounds(self) -> bool:
         return bool(np.isfinite(self.rate_bounds[:, self.chosen]).any())
 
@@ -84,21 +90,21 @@ def is_within(curve: Curve, duration: float, bounds: Array, rate_bounds: Array) 
     return bool(((values >= bounds[0]) & (values <= bounds[1])).all() and is_gentle.all())
 
 
-def read_input_limits(
-    model: Model, bounds: Any, rate_bounds: Any, fixed: Any, path: list[tuple[Limit, ca.SX]]
-) -> tuple[InputLimits, list[tuple[Limit, ca.SX]]]:
-    """A path limit on an input alone becomes a bound. Also returns the other path limits."""
+def read_input_bounds(
+    model: Model, bounds: Any, rate_bounds: Any, fixed: Any, path: list[tuple[Constraint, ca.SX]]
+) -> tuple[InputBounds, list[tuple[Constraint, ca.SX]]]:
+    """A path constraint on an input alone becomes a bound. Also returns the other path constraints."""
     names, remaining = model.input_names, []
     low, high = bound_pair(bounds, "input_bounds", names)
-    for limit, quantity in path:
+    for constraint, quantity in path:
         if not quantity.is_symbolic() or not ca.depends_on(quantity, inputs := named_symbols(model)[2]):
-            remaining.append((limit, quantity))
+            remaining.append((constraint, quantity))
             continue
         index = ca.which_depends(quantity, inputs, 1, False).index(True)
-        if limit.relation == "<=":
-            high[index] = min(high[index], limit.bound)
+        if constraint.relation == "<=":
+            high[index] = min(high[index], constraint.bound)
         else:
-            low[index] = max(low[index], limit.bound)
+            low[index] = max(low[index], constraint.bound)
     if len(crossed := np.flatnonzero(low > high)):
         i = crossed[0]
         raise FimError(f"input_bounds and constraints leave no room for {names[i]}: from {low[i]:g} to {high[i]:g}.")
@@ -111,7 +117,7 @@ def read_input_limits(
             "hold=[] or make it a Free setting."
         )
     chosen, others, fixed = (np.flatnonzero(mask) for mask in (is_chosen, ~is_chosen, is_fixed))
-    return InputLimits(chosen, others, fixed, np.array([low, high]), rates), remaining
+    return InputBounds(chosen, others, fixed, np.array([low, high]), rates), remaining
 
 
 def _fixed_names(fixed: Any, names: Sequence[str]) -> list[str]:

@@ -10,12 +10,21 @@ from typing import Any
 import numpy as np
 
 from casadi_fim.control.problem.choices import Layout
+from casadi_fim.control.problem.constraints import (
+    ALL_ALONG,
+    AT_THE_END,
+    INTEGRAL,
+    Constraint,
+    Constraints,
+    Groups,
+    collect,
+    read_constraints,
+)
 from casadi_fim.control.problem.costs import running_cost_function, scalar_cost
-from casadi_fim.control.problem.equations import Equations, Formulas
+from casadi_fim.control.problem.equations import CostFunctions, Equations
 from casadi_fim.control.problem.extension import GramCost, NoExtension
-from casadi_fim.control.problem.inputs import InputLimits, is_within, read_input_limits, step_edges
-from casadi_fim.control.problem.limits import ALL_ALONG, AT_THE_END, INTEGRAL, Limit, Limits, collect, read_limits
-from casadi_fim.control.problem.run import Plan, Run, select
+from casadi_fim.control.problem.inputs import InputBounds, is_within, read_input_bounds, step_edges
+from casadi_fim.control.problem.run import Decision, Run, select
 from casadi_fim.dynamics.experiment.description import Experiment
 from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.model import Model, derived
@@ -27,7 +36,7 @@ from casadi_fim.numerics.values.arrays import Array, named_vector
 
 
 @dataclass(frozen=True)
-class Demands:
+class ProblemOptions:
     """The arguments of `optimize` and `design` that say what is wanted."""
 
     running_cost: Any
@@ -52,13 +61,13 @@ class Problem:
     experiments: tuple[Experiment, ...]
     scenarios: tuple[Array, ...]
     worst_case: bool
-    formulas: Formulas
+    functions: CostFunctions
     references: tuple[Curve, ...]
     gram_cost: GramCost | None
-    inputs: InputLimits
-    path_limits: Limits
-    integral_limits: Limits
-    final_limits: Limits
+    inputs: InputBounds
+    path_constraints: Constraints
+    integral_constraints: Constraints
+    final_constraints: Constraints
     holds: tuple[Array, ...] | None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -74,14 +83,18 @@ class Problem:
         return 4 if self.holds is None and len(self.inputs.chosen) else 1
 
     @functools.cached_property
-    def limits(self) -> tuple[Limit, ...]:
+    def constraints(self) -> tuple[Constraint, ...]:
         """Those of one experiment."""
-        return (*self.path_limits.items, *self.integral_limits.items, *self.final_limits.items)
+        return (*self.path_constraints.items, *self.integral_constraints.items, *self.final_constraints.items)
 
     @functools.cached_property
-    def target(self) -> Limit | None:
+    def target(self) -> Constraint | None:
         cost = self.gram_cost
-        return None if cost is None or cost.target is None else Limit(AT_THE_END, cost.name, "<=", cost.target)
+        return None if cost is None or cost.target is None else Constraint(AT_THE_END, cost.name, "<=", cost.target)
+
+    @functools.cached_property
+    def groups(self) -> Groups:
+        return Groups(self.constraints, len(self.experiments), self.target)
 
     @functools.cached_property
     def is_nominal(self) -> bool:
@@ -100,27 +113,28 @@ class Problem:
 
     @functools.cached_property
     def runs(self) -> list[Run]:
-        key = tuple(function.serialize() for function in vars(self.formulas).values())
+        key = tuple(function.serialize() for function in vars(self.functions).values())
         return [self._run(index, key) for index in range(len(self.setups))]
 
-    def experiment(self, index: int, plan: Plan) -> Experiment:
-        """A run's plan as the user gets it: plain numbers, in real time."""
+    def experiment(self, index: int, decision: Decision) -> Experiment:
+        """A run's decision as the user gets it: plain numbers, in real time."""
         run, inputs = self.runs[index], self.inputs
         chosen = (
-            plan.given or plan.mesh.basis.signal(inputs.clear_of_bounds(plan.coefficients, plan.mesh.basis.stepwise))
+            decision.given
+            or decision.mesh.basis.signal(inputs.clear_of_bounds(decision.coefficients, decision.mesh.basis.stepwise))
             if len(inputs.chosen)
             else None
         )
         whole = (
             None if chosen is None and not len(inputs.others) else inputs.whole(chosen, run.setup.input, run.duration)
         )
-        stretch = run.choices.stretch_of(plan.numbers)
-        return run.experiment(plan, whole if whole is None or stretch == 1 else stretched(whole, stretch))
+        time_scale = run.choices.time_scale_of(decision.static)
+        return run.experiment(decision, whole if whole is None or time_scale == 1 else stretched(whole, time_scale))
 
-    def allows(self, plans: Sequence[Plan]) -> bool:
-        """Whether plans within their bounds change their inputs only where `hold` lets them."""
-        for run, plan in zip(self.runs, plans, strict=True):
-            if run.hold is not None and (curve := plan.given) is not None and curve.channels:
+    def allows(self, decisions: Sequence[Decision]) -> bool:
+        """Whether decisions within their bounds change their inputs only where `hold` lets them."""
+        for run, decision in zip(self.runs, decisions, strict=True):
+            if run.hold is not None and (curve := decision.given) is not None and curve.channels:
                 inner = curve.breaks[1:-1][(curve.breaks[1:-1] > 0) & (curve.breaks[1:-1] < run.duration)]
                 if curve.coefficients.shape[1] > 1 or not np.isin(inner, run.hold).all():
                     return False
@@ -133,7 +147,7 @@ class Problem:
         equations = derived(
             self.model,
             ("control", extension.key, is_sampled, tuple(chosen), varied, key),
-            lambda: Equations(extension, self.states, self.formulas, chosen.tolist(), varied, is_sampled),
+            lambda: Equations(extension, self.states, self.functions, chosen.tolist(), varied, is_sampled),
         )
         timed = [self.references[index], *([] if cost is None else [cost.weight(setup.duration)])]
         if setup.free.duration and any(np.ptp(curve.at(curve.breaks), axis=0).any() for curve in timed):
@@ -146,35 +160,35 @@ class Problem:
         return Run(setup, self.layout, equations, chosen, [curve for curve in known if curve.channels], hold)
 
 
-def pose(setups: list[Setup], parameters: Array, demands: Demands, gram_cost: GramCost | None = None) -> Problem:
+def pose(setups: list[Setup], parameters: Array, options: ProblemOptions, gram_cost: GramCost | None = None) -> Problem:
     model, experiments = setups[0].model, [setup.experiment for setup in setups]
-    _require_inputs(model, demands)
-    path = read_limits(model, demands.constraints, ALL_ALONG, "constraints")
-    inputs, path = read_input_limits(model, demands.input_bounds, demands.input_rate_bounds, demands.fixed, path)
-    if demands.hold is not None and inputs.has_rate_bounds:
+    _require_inputs(model, options)
+    path = read_constraints(model, options.constraints, ALL_ALONG, "constraints")
+    inputs, path = read_input_bounds(model, options.input_bounds, options.input_rate_bounds, options.fixed, path)
+    if options.hold is not None and inputs.has_rate_bounds:
         raise FimError("input_rate_bounds cannot go with hold, whose steps jump. Leave out one of the two.")
-    running_cost = demands.running_cost
-    if gram_cost is not None and gram_cost.target is not None and running_cost is None and demands.final_cost is None:
+    running_cost = options.running_cost
+    if gram_cost is not None and gram_cost.target is not None and running_cost is None and options.final_cost is None:
         running_cost = 1.0  # The shortest experiment.
     running = [running_cost_function(model, running_cost, experiment.duration) for experiment in experiments]
-    limits = (
+    constraints = (
         collect(model, path),
-        collect(model, read_limits(model, demands.integral_constraints, INTEGRAL, "integral_constraints")),
-        collect(model, read_limits(model, demands.final_constraints, AT_THE_END, "final_constraints")),
+        collect(model, read_constraints(model, options.integral_constraints, INTEGRAL, "integral_constraints")),
+        collect(model, read_constraints(model, options.final_constraints, AT_THE_END, "final_constraints")),
     )
-    final_cost = scalar_cost(model, demands.final_cost, "final_cost")
+    final_cost = scalar_cost(model, options.final_cost, "final_cost")
     problem = Problem(
         model,
         parameters,
         tuple(experiments),
-        _scenarios(model, parameters, demands.scenarios),
-        bool(demands.worst_case),
-        Formulas(running[0][0], final_cost, *(group.quantities for group in limits)),
+        _scenarios(model, parameters, options.scenarios),
+        bool(options.worst_case),
+        CostFunctions(running[0][0], final_cost, *(group.quantities for group in constraints)),
         tuple(reference for _, reference in running),
         gram_cost,
         inputs,
-        *limits,
-        None if demands.hold is None else tuple(step_edges(demands.hold, [e.duration for e in experiments])),
+        *constraints,
+        None if options.hold is None else tuple(step_edges(options.hold, [e.duration for e in experiments])),
     )
     vars(problem)["setups"] = setups
     _require_a_choice(problem)
@@ -183,9 +197,9 @@ def pose(setups: list[Setup], parameters: Array, demands: Demands, gram_cost: Gr
     return problem
 
 
-def _require_inputs(model: Model, demands: Demands) -> None:
+def _require_inputs(model: Model, options: ProblemOptions) -> None:
     for name in ("input_bounds", "input_rate_bounds", "hold") * (not model.input_names):
-        if getattr(demands, name) is not None:
+        if getattr(options, name) is not None:
             raise FimError(
                 f"{name} applies to inputs, and the model has none. Limit a dose, a setting or a start by the range of "
                 "its Free(start, low, high)."
@@ -218,9 +232,9 @@ def _require_a_choice(problem: Problem) -> None:
 def _check_fixed_inputs(problem: Problem) -> None:
     inputs = problem.inputs
     for index in inputs.fixed:
-        limits = (inputs.bounds[:, [index]], inputs.rate_bounds[:, [index]])
+        constraints = (inputs.bounds[:, [index]], inputs.rate_bounds[:, [index]])
         if not all(
-            is_within(select(setup.input, np.array([index])), setup.duration, *limits) for setup in problem.setups
+            is_within(select(setup.input, np.array([index])), setup.duration, *constraints) for setup in problem.setups
         ):
             name = problem.model.input_names[index]
             raise FimError(
@@ -231,7 +245,7 @@ def _check_fixed_inputs(problem: Problem) -> None:
 def _notice_switches(problem: Problem) -> None:
     switches, layout = switches_of(problem.model), problem.layout
     is_moved = switches.states_or_inputs or (switches and layout.constants)
-    if is_moved and any(run.equations.limited_states for run in problem.runs):
+    if is_moved and any(run.equations.constrained_states for run in problem.runs):
         warnings.warn(
             "The dynamics jump at a switch that the plan can move. The reported figures are exact, but the slopes of "
             "limits on the states leave that out, so the descent may stop short. Smoothing it with tanh avoids that.",
@@ -240,16 +254,16 @@ def _notice_switches(problem: Problem) -> None:
         )
 
 
-def require_a_price(problem: Problem) -> None:
-    """Raises FimError if no plan could be best."""
-    if problem.runs[0].equations.has_price:
+def require_a_cost(problem: Problem) -> None:
+    """Raises FimError if no decision could be best."""
+    if problem.runs[0].equations.has_cost:
         return
     if problem.target is not None:
         raise FimError(
             "With a target, the other costs are minimised, but there are none. Give a running_cost or a final_cost, or "
             "a Free duration for the shortest experiment."
         )
-    if problem.limits:
+    if problem.constraints:
         return
     if problem.gram_cost is None:
         raise FimError("There is nothing to optimise. Give a running_cost or a final_cost, or a constraint.")

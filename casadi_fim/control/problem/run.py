@@ -1,4 +1,4 @@
-"""One experiment of a problem, and a plan for it: a value for everything that may be chosen."""
+"""One experiment of a problem, and a decision for it: a value for everything that may be chosen."""
 
 import functools
 from dataclasses import dataclass
@@ -12,11 +12,12 @@ from casadi_fim.control.problem.mesh import Mesh
 from casadi_fim.dynamics.experiment.description import Experiment
 from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.curves.sampling import sampled
 from casadi_fim.numerics.values.arrays import Array, Indices
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Decision:
     """`coefficients` are the chosen inputs', on the mesh's basis. `times` are the sample times, if any are free.
 
     All times are the solver's, which runs to the duration that the experiment started with.
@@ -24,7 +25,7 @@ class Plan:
 
     mesh: Mesh
     coefficients: Array
-    numbers: Array
+    static: Array
     times: Array
     given: Curve | None = None  # The user's own input, while that is on no mesh.
 
@@ -34,11 +35,13 @@ class Plan:
 
     @functools.cached_property
     def unknowns(self) -> Array:
-        return np.concatenate([self.numbers, self.coefficients.ravel(), self.times])
+        return np.concatenate([self.static, self.coefficients.ravel(), self.times])
 
-    def with_unknowns(self, unknowns: Array) -> "Plan":
-        first, last = len(self.numbers), len(unknowns) - len(self.times)
-        return Plan(self.mesh, unknowns[first:last].reshape(self.coefficients.shape), unknowns[:first], unknowns[last:])
+    def with_unknowns(self, unknowns: Array) -> "Decision":
+        first, last = len(self.static), len(unknowns) - len(self.times)
+        return Decision(
+            self.mesh, unknowns[first:last].reshape(self.coefficients.shape), unknowns[:first], unknowns[last:]
+        )
 
 
 class Run:
@@ -59,59 +62,65 @@ class Run:
         self.free_times = setup.free.sample_times if equations.is_sampled else None
         self._layout, self._beginnings = layout, dict[bytes, Beginning]()
 
-    def sample_times(self, plan: Plan) -> Array:
+    def sample_times(self, decision: Decision) -> Array:
         if self.free_times:
-            return plan.times
+            return decision.times
         return self.setup.sample_times if self.equations.is_sampled else np.empty(0)  # type: ignore[return-value]
 
     @functools.cached_property
     def corners(self) -> Array:
-        """The times, with both ends, at which the motion or a term has a corner whatever the plan."""
+        """The times, with both ends, at which the motion or a term has a corner whatever the decision."""
         times = np.concatenate([[0.0, self.duration], self.setup.dose_times, *(c.corners for c in self.known)])
         return np.unique(times.clip(0, self.duration))
 
-    def known_at(self, times: Array) -> Array:
-        return np.concatenate([np.empty((len(times), 0)), *(curve.at(times) for curve in self.known)], axis=1)
+    @functools.cached_property
+    def is_smooth_and_autonomous(self) -> bool:
+        return all(curve.coefficients.shape[:2] == (1, 1) for curve in self.known) and (
+            self.equations.is_smooth_and_autonomous
+        )
 
-    def constants(self, parameters: Array, numbers: Array) -> Array:
+    def known_at(self, times: Array) -> Array:
+        return np.concatenate([np.empty((len(times), 0)), *(sampled(curve, times) for curve in self.known)], axis=1)
+
+    def constants(self, parameters: Array, static: Array) -> Array:
         """k."""
-        constants = np.concatenate([parameters, self.setup.settings, [self.choices.stretch_of(numbers)]])
+        constants = np.concatenate([parameters, self.setup.settings, [self.choices.time_scale_of(static)]])
         for index, place in self.choices.settings.items():
-            constants[len(parameters) + index] = numbers[place]
+            constants[len(parameters) + index] = static[place]
         return constants
 
-    def begin(self, parameters: Array, numbers: Array) -> Beginning:
+    def begin(self, parameters: Array, static: Array) -> Beginning:
         """With the slopes in the numbers."""
-        if self.choices.movable.any() or (key := parameters.tobytes()) not in self._beginnings:
-            self._beginnings[key := parameters.tobytes()] = self._begin(parameters, numbers)
+        if self.choices.any_movable or (key := parameters.tobytes()) not in self._beginnings:
+            self._beginnings[key := parameters.tobytes()] = self._begin(parameters, static)
         return self._beginnings[key]
 
-    def _begin(self, parameters: Array, numbers: Array) -> Beginning:
-        choices, constants = self.choices, self.constants(parameters, numbers)[:-1]
+    def _begin(self, parameters: Array, static: Array) -> Beginning:
+        choices, constants = self.choices, self.constants(parameters, static)[:-1]
         found = self.equations.extension.begin(self.setup, constants, bool(choices.settings))
         state, doses = found.state.copy(), found.doses.copy()
-        state_slopes, dose_slopes = np.zeros((*state.shape, len(numbers))), np.zeros((*doses.shape, len(numbers)))
+        state_slopes, dose_slopes = np.zeros((*state.shape, len(static))), np.zeros((*doses.shape, len(static)))
         for index, place in choices.settings.items():
             state_slopes[:, place] = found.state_slopes[:, len(parameters) + index]
             dose_slopes[:, :, place] = found.dose_slopes[:, :, len(parameters) + index]
         for index, place in choices.states.items():
-            state[index], state_slopes[index, place] = numbers[place], 1.0
+            state[index], state_slopes[index, place] = static[place], 1.0
         for index, place in choices.doses.items():
             dosed = self.setup.dose_states[index]
-            doses[index, dosed], dose_slopes[index, dosed, place] = numbers[place], 1.0
+            doses[index, dosed], dose_slopes[index, dosed, place] = static[place], 1.0
         return Beginning(state, doses, state_slopes * choices.movable, dose_slopes * choices.movable, found.gram)
 
-    def experiment(self, plan: Plan, input: Curve | None) -> Experiment:
-        """The plan in real time, under an input that is in real time already."""
-        choices, numbers = self.choices, plan.numbers
-        stretch = choices.stretch_of(numbers)
+    def experiment(self, decision: Decision, input: Curve | None) -> Experiment:
+        """The decision in real time, under an input that is in real time already."""
+        choices, static = self.choices, decision.static
+        time_scale = choices.time_scale_of(static)
         return self.setup.chosen(
             input=input,
-            states=choices.values(choices.states, numbers),
-            settings=choices.values(choices.settings, numbers),
-            doses=choices.values(choices.doses, numbers),
-            duration=self.duration * stretch,
-            sample_times=plan.times * stretch if self.free_times else None,
+            states=choices.values(choices.states, static),
+            settings=choices.values(choices.settings, static),
+            doses=choices.values(choices.doses, static),
+            duration=self.duration * time_scale,
+            sample_times=decision.times * time_scale if self.free_times else None,
         )
 
 

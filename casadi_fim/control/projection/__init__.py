@@ -1,1 +1,1 @@
-"""From a plan to its motion and back: the forward pass, the feedback in it, and the adjoint."""
+"""From a decision to its motion and back: the forward pass, the feedback in it, and the adjoint."""

@@ -1,8 +1,8 @@
-"""The gradient of a motion's cost in its plan, from one backward pass.
+"""The gradient of a rollout's cost in its decision, from one backward pass.
 
 The pass integrates dH/dv into G(t), under CVODES's error control. For a basis function B, the gradient is then the
 integral of G' B, taken by parts. Terms at single times, such as samples and the final cost, make the costate jump. At a
-checkpoint the costate of x is handed over and starts again from zero, so that it cannot grow with an unstable motion.
+feedback time the costate of x is handed over and starts again from zero, so it cannot grow with an unstable motion.
 """
 
 from collections.abc import Callable
@@ -10,195 +10,209 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from casadi_fim.control.problem.basis import gauss_rule
-from casadi_fim.control.problem.mesh import Mesh, joined
-from casadi_fim.control.projection.crossings import CrossingPulls
-from casadi_fim.control.projection.forward import joined_curve, legs
-from casadi_fim.control.projection.motion import GRID_FRACTIONS, Motion, require_finite, upper_triangle
+from casadi_fim.control.problem.basis import Samples, gauss_rule
+from casadi_fim.control.problem.mesh import joined
+from casadi_fim.control.projection.crossings import CrossingJumps
+from casadi_fim.control.projection.forward import feedback_intervals
+from casadi_fim.control.projection.rollout import GRID_FRACTIONS, Rollout, require_finite, upper_triangle
 from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.integrator import Integrator, worth_following
 from casadi_fim.numerics.passes import Outcome, Pass, Schedule
-from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
+from casadi_fim.numerics.values.arrays import Array, Indices, nonzero_sizes
 
 _GRID_TO_POWERS = np.linalg.inv(np.vander(GRID_FRACTIONS, increasing=True))
+_NOTHING = np.empty(0)
 
 
 class Gradient(NamedTuple):
-    """In the plan's unknowns, and in x at the checkpoints. `costate` is that of x, less what is handed over there."""
+    """In the decision's unknowns, and in x at the feedback times."""
 
     unknowns: Array
-    checkpoints: Array
-    costate: Curve
+    states: Array
 
 
-class _Sweep(NamedTuple):
-    """What a backward pass leaves, whatever the mesh: G, and the slopes in the input at the end and the samples."""
+class _Readings(NamedTuple):
+    """The ascending `times` at which a pass is read: at `of_input` for G, and at `of_doses` just after each dose.
 
-    integral: Curve
-    at_end: Array
-    at_samples: Array
-    in_numbers: Array
-    in_times: Array
-    checkpoints: Array
-    costate: Curve
-    crossings: CrossingPulls
+    For a spline, `slopes` are those of its basis at the former, times the quadrature's weights.
+    """
+
+    times: Array
+    of_input: Indices | slice
+    of_doses: Indices
+    slopes: Samples | None
+
+
+class _Sources(NamedTuple):
+    """How the Gram matrix enters: as `multipliers` of its states, as a `forcing`, or as `jumps` at the samples."""
+
+    multipliers: Array
+    forcing: list[Curve]
+    seeds: Array
+    jumps: Array
 
 
 class Adjoint:
-    """Runs the backward passes of one run and scenario. The last one serves again for its motion on another mesh."""
+    """Runs the backward passes of one run and scenario. The last one serves again if only the cells have changed."""
 
     def __init__(self) -> None:
         self._integrator: Integrator | None = None
-        self._units = np.empty(0)
-        self._last: tuple[Curve, Array, _Sweep] | None = None
+        self._last: tuple[Rollout, tuple, Gradient] | None = None
 
-    def __call__(self, motion: Motion, share: float, gram_gradient: Array, tolerance: float) -> Gradient:
+    def __call__(self, rollout: Rollout, share: float, gram_gradient: Array, tolerance: float) -> Gradient:
         """Of `share` times the user's costs plus `gram_gradient` . (the Gram matrix). Raises IntegrationError."""
-        key = np.concatenate([[share, len(motion.plan.mesh.grid)], gram_gradient.ravel(), motion.plan.mesh.checkpoints])
-        if not (self._last and self._last[0] is motion.curve and np.array_equal(self._last[1], key)):
-            self._last = (motion.curve, key, self._sweep(motion, share, gram_gradient, tolerance))
-        sweep, mesh = self._last[2], _nodes(motion, self._last[2].crossings.times)
-        in_input = _by_parts(mesh, sweep.integral)
-        in_input[-1] += sweep.at_end
-        if sweep.at_samples.any():
-            in_input += mesh.basis.sample(motion.run.sample_times(motion.plan)).gather(sweep.at_samples)
-        if len(times := sweep.crossings.times):
-            in_input += mesh.basis.sample(times).gather(sweep.crossings.in_input)
-            if sweep.crossings.in_slope.any() and not mesh.basis.stepwise:
-                in_input += mesh.basis.sample(times, derivative=True).gather(sweep.crossings.in_slope)
-        unknowns = np.concatenate([sweep.in_numbers, in_input.ravel(), sweep.in_times])
-        require_finite(unknowns, "The cost's gradient")
-        return Gradient(unknowns, sweep.checkpoints, sweep.costate)
+        mesh = rollout.decision.mesh
+        key = (share, mesh.basis, len(mesh.grid), gram_gradient.tobytes(), mesh.feedback_times.tobytes())
+        if not (self._last and self._last[0].curve is rollout.curve and self._last[1] == key):
+            self._rollout = rollout
+            self._last = (rollout, key, self._gradient(rollout, share, gram_gradient, tolerance))
+        return self._last[2]
 
-    def _sweep(self, motion: Motion, share: float, gram_gradient: Array, tolerance: float) -> _Sweep:
-        run, plan, equations = motion.run, motion.plan, motion.run.equations
+    def _gradient(self, rollout: Rollout, share: float, gram_gradient: Array, tolerance: float) -> Gradient:
+        run, decision, equations = rollout.run, rollout.decision, rollout.run.equations
         size, count = equations.size, (equations.adjoint.size - equations.size) // 2
-        varied, final = count - plan.input.channels, _final_pull(motion, share, size + count)
-        multipliers, forcing, seeds, pulls = _gram_pull(motion, gram_gradient, size + count)
-        worth = abs(share * motion.cost) + (abs(np.vdot(gram_gradient, motion.gram)) if gram_gradient.size else 0.0)
-        curves, constants = (
-            [motion.curve, plan.input, *run.known, *forcing],
-            np.concatenate([motion.constants, [share], multipliers]),
-        )
-        integrator = self._integrator_for(motion, worth)
-        weights = np.zeros(equations.forward.size - size)
-        weights[0], weights[len(weights) - len(multipliers) :] = share, multipliers
-        crossings = CrossingPulls(motion, weights)
+        varied, final = count - decision.input.channels, _final_gradient(rollout, share, size + count)
+        sources, basis = _gram_sources(rollout, gram_gradient, size + count), decision.mesh.basis
+        curves = [rollout.curve, decision.input, *run.known, *sources.forcing]
+        constants = np.concatenate([rollout.constants, [share], sources.multipliers])
+        integrator = self._integrator or self._first_integrator(share, gram_gradient)
+        crossings = _crossings(rollout, share, sources.multipliers)
+        readings = _readings(rollout, crossings.times if crossings else _NOTHING)
 
-        def integrate(schedule: Schedule, y: Array, **at_samples: Any) -> Outcome:
-            task = Pass(schedule.reversed(), y, curves, constants, tolerance, stored=len(y), **at_samples)
-            return crossings.run(integrator, task) if len(crossings.times) else integrator.run(task)
+        def integrate(schedule: Schedule, y: Array, times: Array, **at_samples: Any) -> Outcome:
+            task = Pass(schedule.reversed(), y, curves, constants, tolerance, times, **at_samples)
+            return crossings.run(integrator, task) if crossings else integrator.run(task)
 
-        y, first, handed, after = _through_legs(motion, integrate, np.append(final[:size], np.zeros(2 * count)), pulls)
-        integral = y.coefficients[:, :, size : size + count] + y.coefficients[:, :, size + count :]
-        direct, in_times, in_numbers = pulls[:, size:], np.empty(0), np.zeros(len(plan.numbers))
+        last = np.concatenate([final[:size], np.zeros(2 * count)])
+        first, read, handed, after = _backwards(rollout, integrate, last, readings.times, sources.jumps)
+        whole = first[size : size + count] + first[size + count :]
+        own = read[readings.of_input, size:]
+        integral = own[:, varied:count] + own[:, count + varied :]
+        if readings.slopes is None:
+            in_input = integral[1:] - integral[:-1]
+        else:
+            in_input = -readings.slopes.gather(integral)
+            in_input[0] -= whole[varied:]
+        in_input[-1] += final[size + varied :]
+
+        direct, in_times, in_static = sources.jumps[:, size:], _NOTHING, np.zeros(len(decision.static))
         if run.free_times or equations.has_events:
-            in_jump, delay, in_signals = equations.instant(*motion.terms.points, seeds, after)
+            in_jump, delay, in_signals = equations.instant(*rollout.terms.points, sources.seeds, after)
             direct = direct + in_jump
             if run.free_times:
-                rates = np.concatenate([slope_at(curve, plan.times) for curve in (plan.input, *run.known)], axis=1)
-                in_times = delay[:, 0] + (in_signals * rates).sum(axis=1)
-        if run.choices.movable.any():
-            doses = run.setup.dose_times
-            at_doses = np.where((doses < run.duration)[:, None], y.at(doses)[:, :size], final[:size])
-            in_numbers += first @ motion.beginning.state_slopes + np.einsum(
-                "dz,dzn->n", at_doses, motion.beginning.dose_slopes
-            )
-            in_numbers[:varied] += (final[size:] + direct.sum(axis=0) - integral[0, 0])[:varied]
-            in_numbers[:varied] += crossings.in_constants[equations.varied]
-        in_input = (Curve(y.breaks, integral[:, :, varied:]), final[size + varied :], direct[:, varied:])
-        return _Sweep(*in_input, in_numbers, in_times, handed, y.select(slice(equations.states)), crossings)
+                rates = [slope_at(curve, decision.times) for curve in (decision.input, *run.known)]
+                in_times = delay[:, 0] + (in_signals * np.concatenate(rates, axis=1)).sum(axis=1)
+        if len(direct) and direct[:, varied:].any():
+            in_input += basis.sample(run.sample_times(decision)).gather(direct[:, varied:])
+        if crossings:
+            in_input += basis.sample(crossings.times).gather(crossings.in_input)
+            if crossings.in_slope.any() and not basis.stepwise:
+                in_input += basis.sample(crossings.times, derivative=True).gather(crossings.in_slope)
+        if run.choices.any_movable:
+            beginning, is_early = rollout.beginning, run.setup.dose_times < run.duration
+            at_doses = np.where(is_early[:, None], read[readings.of_doses, :size], final[:size])
+            in_static += first[:size] @ beginning.state_slopes + np.einsum("dz,dzn->n", at_doses, beginning.dose_slopes)
+            in_static[:varied] += (final[size:] + direct.sum(axis=0) - whole)[:varied]
+            in_static[:varied] += crossings.in_constants[equations.varied] if crossings else 0.0
+        unknowns = np.concatenate([in_static, in_input.ravel(), in_times])
+        require_finite(unknowns, "The cost's gradient")
+        return Gradient(unknowns, handed)
 
-    def _integrator_for(self, motion: Motion, worth: float) -> Integrator:
-        """A costate is about the cost's `worth` over its state's size."""
-        count = (motion.run.equations.adjoint.size - motion.curve.channels) // 2
-        varied = np.concatenate([motion.plan.numbers[: count - motion.plan.input.channels], motion.plan.input.peaks()])
-        self._units = 1 / nonzero_sizes(np.concatenate([motion.curve.peaks(), varied, varied]))
-        if self._integrator is None:
-            kernel, sizes = motion.run.equations.adjoint, (worth or 1.0) * self._units
-            self._integrator = Integrator(kernel, sizes, lambda seen: worth_following(seen, self._units))
+    def _first_integrator(self, share: float, gram_gradient: Array) -> Integrator:
+        """A costate is about the cost's worth over its state's size."""
+        rollout = self._rollout
+        worth = abs(share * rollout.cost) + (abs(np.vdot(gram_gradient, rollout.gram)) if gram_gradient.size else 0.0)
+        kernel, sizes = rollout.run.equations.adjoint, (worth or 1.0) * self._units()
+        self._integrator = Integrator(kernel, sizes, lambda seen: worth_following(seen, self._units()))
         return self._integrator
 
+    def _units(self) -> Array:
+        decision, curve = self._rollout.decision, self._rollout.curve
+        varied = np.concatenate([decision.static[: len(self._rollout.run.equations.varied)], decision.input.peaks()])
+        return 1 / nonzero_sizes(np.concatenate([curve.peaks(), varied, varied]))
 
-def _final_pull(motion: Motion, share: float, width: int) -> Array:
-    """The final cost's gradient in (z, q, v)."""
-    equations, pull = motion.run.equations, np.zeros(width)
+
+def _final_gradient(rollout: Rollout, share: float, width: int) -> Array:
+    """The final cost's, in (z, q, v)."""
+    equations, gradient = rollout.run.equations, np.zeros(width)
     if equations.has_final_cost:
-        slope = share * motion.final_slope
-        require_finite(slope, "The derivative of final_cost")
-        pull[: equations.states], pull[equations.size :] = slope[: equations.states], slope[equations.states :]
-    return pull
+        own = share * np.split(rollout.cost_derivatives[1], 2)[0]
+        require_finite(own, "The derivative of final_cost")
+        gradient[: equations.states], gradient[equations.size :] = own[: equations.states], own[equations.states :]
+    return gradient
 
 
-def _gram_pull(motion: Motion, gradient: Array, width: int) -> tuple[Array, list[Curve], Array, Array]:
-    """How the Gram matrix enters: as multipliers of its states, as a forcing, or as seeds and pulls at the samples."""
-    equations, nothing = motion.run.equations, np.empty(0)
-    pulls = np.zeros((len(motion.run.sample_times(motion.plan)), width))
+def _gram_sources(rollout: Rollout, gradient: Array, width: int) -> _Sources:
+    equations = rollout.run.equations
+    jumps = np.zeros((len(rollout.run.sample_times(rollout.decision)), width))
     if equations.integrates_gram:
-        i, j = upper_triangle(len(gradient))
-        return gradient[i, j] * (2 - (i == j)), [], nothing, pulls
+        return _Sources(
+            (2 * gradient - np.diag(gradient.diagonal()))[upper_triangle(len(gradient))], [], _NOTHING, jumps
+        )
     if not gradient.size:
-        return nothing, [], nothing, pulls
-    seeds = motion.terms.seeds(gradient)
-    pulled = equations.pull(*motion.terms.points, seeds)[0]
-    require_finite(pulled, "The derivative of an output")
-    if equations.is_sampled or not pulled.size:
-        pulls[:, equations.pulled] = pulled[: len(pulls)]
-        return nothing, [], seeds, pulls
-    by_piece = pulled.reshape(-1, len(GRID_FRACTIONS), pulled.shape[1])
-    return nothing, [Curve(motion.plan.mesh.grid, _GRID_TO_POWERS @ by_piece)], seeds, pulls
+        return _Sources(_NOTHING, [], _NOTHING, jumps)
+    seeds = rollout.terms.seeds(gradient)
+    sources = equations.source(*rollout.terms.points, seeds)[0]
+    require_finite(sources, "The derivative of an output")
+    if equations.is_sampled or not sources.size:
+        jumps[:, equations.sourced] = sources[: len(jumps)]
+        return _Sources(_NOTHING, [], seeds, jumps)
+    by_piece = sources.reshape(-1, len(GRID_FRACTIONS), sources.shape[1])
+    return _Sources(_NOTHING, [Curve(rollout.decision.mesh.grid, _GRID_TO_POWERS @ by_piece)], seeds, jumps)
 
 
-def _through_legs(
-    motion: Motion, integrate: Callable[..., Outcome], y: Array, pulls: Array
-) -> tuple[Curve, Array, Array, Array]:
-    """y in time; the costate at the start; that of x at each checkpoint; and that just after each sample's event."""
-    equations, times = motion.run.equations, motion.run.sample_times(motion.plan)
-    size, states = equations.size, equations.states
-    curves, after, handed = [], np.zeros((len(times), size)), []
-    for leg in reversed(legs(motion.run, motion.plan)):
-        schedule, sampled = leg.schedule, leg.holding(times)
+def _crossings(rollout: Rollout, share: float, multipliers: Array) -> CrossingJumps | None:
+    if not len(rollout.turns):
+        return None
+    weights = np.zeros(len(rollout.totals))
+    weights[0], weights[len(weights) - len(multipliers) :] = share, multipliers
+    return crossings if len((crossings := CrossingJumps(rollout, weights)).times) else None
+
+
+def _readings(rollout: Rollout, crossings: Array) -> _Readings:
+    """G bends at the samples and the crossings, so the quadrature's cells are cut there."""
+    run, mesh = rollout.run, rollout.decision.mesh
+    if _Readings in mesh.cache and not (run.free_times or len(crossings)):
+        return mesh.cache[_Readings]
+    times, slopes, bends = mesh.basis.breaks, None, np.concatenate([run.sample_times(rollout.decision), crossings])
+    if not mesh.basis.stepwise:
+        times, weights = gauss_rule(joined(mesh.cells, bends) if len(bends) else mesh.cells)
+        slopes = mesh.basis.sample(times, derivative=True)
+        slopes.values *= weights[:, None]
+    readings = _Readings(times, slice(None), np.empty(0, np.intp), slopes)
+    if len(run.setup.dose_times):
+        doses = np.minimum(np.nextafter(run.setup.dose_times, np.inf), run.duration)
+        merged = np.union1d(times, doses)
+        readings = _Readings(merged, merged.searchsorted(times), merged.searchsorted(doses), slopes)
+    if not len(crossings):
+        mesh.cache[_Readings] = readings
+    return readings
+
+
+def _backwards(
+    rollout: Rollout, integrate: Callable[..., Outcome], y: Array, read_times: Array, sample_jumps: Array
+) -> tuple[Array, Array, Array, Array]:
+    """y at the start, and at the `read_times`; the costate of x at each feedback time; that just after each event."""
+    equations, times = rollout.run.equations, rollout.run.sample_times(rollout.decision)
+    size, states, intervals = equations.size, equations.states, feedback_intervals(rollout.run, rollout.decision)
+    read, after, handed = [], np.zeros((len(times), size)), np.empty((len(intervals) - 1, states))
+    for number, interval in reversed(list(enumerate(intervals))):
+        schedule, sampled, wanted = interval.schedule, interval.holding(times), read_times[interval.holding(read_times)]
         if equations.has_events:
-            data = np.concatenate([motion.at_samples[sampled], pulls[sampled, :size]], axis=1)
-            outcome = integrate(schedule, y, event_times=times[sampled], event_data=data)
+            data = np.concatenate([rollout.at_samples[sampled], sample_jumps[sampled, :size]], axis=1)
+            outcome = integrate(schedule, y, wanted, event_times=times[sampled], event_data=data)
             y, after[sampled] = outcome.end, outcome.before_events[:, :size]
         elif len(times):
             schedule = schedule.restarting_at(times)
             jumps = np.zeros((len(schedule.edges), len(y)))
-            np.add.at(jumps[:, :size], schedule.edges.searchsorted(times[sampled]), pulls[sampled, :size])
-            y = (outcome := integrate(schedule, y, jumps=jumps[1:])).end + jumps[0]
+            np.add.at(jumps[:, :size], schedule.edges.searchsorted(times[sampled]), sample_jumps[sampled, :size])
+            y = (outcome := integrate(schedule, y, wanted, jumps=jumps[1:])).end + jumps[0]
         else:
-            y = (outcome := integrate(schedule, y)).end
-        curves.append(outcome.curve)
-        if schedule.edges[0]:
-            handed.append(y[:states])
-            y = np.concatenate([np.zeros(states), y[states:]])
-    return joined_curve(curves[::-1], np.empty(0)), y[:size], np.reshape(handed[::-1], (len(handed), states)), after
-
-
-def _nodes(motion: Motion, crossings: Array) -> Mesh:
-    """The plan's mesh, cut at the samples and crossings too, where G bends."""
-    mesh, times = motion.plan.mesh, motion.run.sample_times(motion.plan)
-    if len(crossings) and not mesh.basis.stepwise:
-        return Mesh(mesh.basis, joined(mesh.cells, np.union1d(times, crossings)), mesh.grid)
-    if not len(times) or mesh.basis.stepwise:
-        return mesh
-    if motion.run.free_times or "sampled" not in mesh.cache:
-        mesh.cache["sampled"] = Mesh(mesh.basis, joined(mesh.cells, times), mesh.grid)
-    return mesh.cache["sampled"]
-
-
-def _by_parts(mesh: Mesh, integral: Curve) -> Array:
-    """The integrals of G' against the basis. G is zero at the end."""
-    if mesh.basis.stepwise:
-        return np.diff(integral.at(mesh.basis.breaks), axis=0)
-    if "slopes" not in mesh.cache:
-        times, weights = gauss_rule(mesh.cells)
-        mesh.cache["slopes"] = (times, weights[:, None], mesh.basis.sample(times, derivative=True))
-    times, weights, slopes = mesh.cache["slopes"]
-    gradient = -slopes.gather(weights * integral.at(times))
-    gradient[0] -= integral.coefficients[0, 0]
-    return gradient
+            y = (outcome := integrate(schedule, y, wanted)).end
+        read.append(outcome.samples)
+        if number:
+            handed[number - 1], y = y[:states], np.concatenate([np.zeros(states), y[states:]])
+    return y, read[0] if len(read) == 1 else np.concatenate(read[::-1]), handed, after
 
 
 def slope_at(curve: Curve, times: Array) -> Array:

@@ -1,17 +1,20 @@
-"""An iterate: the motions of all experiments in all scenarios, and what they cost."""
+"""An iterate: the rollouts of all experiments in all scenarios, and what they cost."""
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 import numpy as np
 
 from casadi_fim.control.problem.extension import Smoothed
 from casadi_fim.control.problem.problem import Problem
-from casadi_fim.control.problem.run import Plan
-from casadi_fim.control.projection.motion import Motion
+from casadi_fim.control.problem.run import Decision
+from casadi_fim.control.projection.rollout import Rollout
 from casadi_fim.numerics.values.arrays import Array
+
+_WHOLE = np.ones(1)
+_NOTHING = Smoothed(0.0, 0.0, _WHOLE)
 
 
 class Smoothing(NamedTuple):
@@ -23,25 +26,25 @@ class Smoothing(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """`motions[run][scenario]`, integrated at `tolerance`."""
+    """`rollouts[run][scenario]`, integrated at `tolerance`."""
 
     problem: Problem
-    motions: list[list[Motion]]
+    rollouts: list[list[Rollout]]
     tolerance: float
     smoothing: Smoothing
 
     def __reduce__(self) -> tuple:
-        """A motion's run holds symbols, which do not pickle, so it is found again in the problem."""
-        parts = [[[getattr(m, field.name) for field in fields(m)[1:]] for m in motions] for motions in self.motions]
+        """A rollout's run holds symbols, which do not pickle, so it is found again in the problem."""
+        parts = [[[getattr(m, field.name) for field in fields(m)[1:]] for m in rollouts] for rollouts in self.rollouts]
         return _unpickled, (self.problem, parts, self.tolerance, self.smoothing)
 
     @functools.cached_property
-    def plans(self) -> list[Plan]:
-        return [motions[0].plan for motions in self.motions]
+    def decisions(self) -> list[Decision]:
+        return [rollouts[0].decision for rollouts in self.rollouts]
 
     @functools.cached_property
     def grams(self) -> list[Array]:
-        return [sum(motion.gram for motion in motions) for motions in zip(*self.motions, strict=True)]  # type: ignore[misc]
+        return [sum(rollout.gram for rollout in rollouts) for rollouts in zip(*self.rollouts, strict=True)]  # type: ignore[misc]
 
     @functools.cached_property
     def criteria(self) -> list[Smoothed] | None:
@@ -55,7 +58,7 @@ class Iterate:
     @functools.cached_property
     def cost(self) -> Smoothed:
         """What is minimised, with its gradient in the scenarios' costs."""
-        own = np.array([sum(motion.cost for motion in motions) for motions in zip(*self.motions, strict=True)])
+        own = np.array([sum(rollout.cost for rollout in rollouts) for rollouts in zip(*self.rollouts, strict=True)])
         criteria = [] if self.problem.target else self.criteria
         if criteria is None:
             return Smoothed(np.inf, np.inf, own)
@@ -70,26 +73,29 @@ class Iterate:
         width = (self.problem.target.bound if self.problem.target else self.smoothing.scale) / self.smoothing.sharpness
         return _over_scenarios(zeros, self.criteria, self.problem.worst_case, width)
 
-    def redrawn(self, plans: Sequence[Plan]) -> "Iterate":
-        """For the same plans on other meshes."""
-        motions = [
-            old if plan is old[0].plan else [motion.redrawn(plan) for motion in old]
-            for old, plan in zip(self.motions, plans, strict=True)
+    def on_mesh(self, decisions: Sequence[Decision]) -> "Iterate":
+        """For the same decisions on other meshes."""
+        rollouts = [
+            old if decision is old[0].decision else [rollout.on_mesh(decision) for rollout in old]
+            for old, decision in zip(self.rollouts, decisions, strict=True)
         ]
-        return replace(self, motions=motions)
+        return Iterate(self.problem, rollouts, self.tolerance, self.smoothing)
 
 
 def _unpickled(problem: Problem, parts: list[list[list]], tolerance: float, smoothing: Smoothing) -> Iterate:
-    motions = [[Motion(run, *values) for values in own] for run, own in zip(problem.runs, parts, strict=True)]
-    return Iterate(problem, motions, tolerance, smoothing)
+    rollouts = [[Rollout(run, *values) for values in own] for run, own in zip(problem.runs, parts, strict=True)]
+    return Iterate(problem, rollouts, tolerance, smoothing)
 
 
 def _over_scenarios(own: Array, criteria: list[Smoothed], is_worst_case: bool, width: float) -> Smoothed:
+    if len(own) == 1:
+        cost, (value,) = own.item(), criteria or [_NOTHING]
+        return Smoothed(cost + value.exact, cost + value.smooth, _WHOLE, value.gap)
     exact, smooth, gaps = own, own, np.zeros(len(own))
     if criteria:
         parts = np.array([(value.exact, value.smooth, value.gap) for value in criteria]).T
         exact, smooth, gaps = own + parts[0], own + parts[1], parts[2]
-    if not is_worst_case or len(own) == 1:
+    if not is_worst_case:
         shares = np.full(len(own), 1 / len(own))
         return Smoothed(float(shares @ exact), float(shares @ smooth), shares, float(shares @ gaps))
     top = smooth.max()

@@ -22,7 +22,7 @@ from casadi_fim.numerics.values.sizes import SAVED_BYTES
 
 FORMAT = "casadi-fim"
 # Raise this for any change that an older release would misread, and keep reading every earlier version.
-VERSION = 2
+VERSION = 3
 
 _HEAD_BYTES = 4096
 

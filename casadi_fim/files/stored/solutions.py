@@ -4,10 +4,11 @@ import warnings
 from typing import Any, NoReturn
 
 from casadi_fim.control.descent.history import Step
-from casadi_fim.control.problem.limits import ALL_ALONG, AT_THE_END, INTEGRAL
-from casadi_fim.control.projection.regulator import Gain
-from casadi_fim.control.report import Constraint
+from casadi_fim.control.lqr import Gain
+from casadi_fim.control.problem.constraints import ALL_ALONG, AT_THE_END, INTEGRAL
+from casadi_fim.control.report import ConstraintReport
 from casadi_fim.control.solution import Solution
+from casadi_fim.control.status import Status
 from casadi_fim.dynamics.model import Model
 from casadi_fim.errors import FimError, FimWarning
 from casadi_fim.experiment_design.interest import Prediction
@@ -27,6 +28,7 @@ def write_solution(solution: Solution) -> dict[str, Any]:
     return {
         **write_model(solution.trajectories[0].model),
         **fields_of(solution, "cost initial_cost converged message needs_feedback start_costs"),
+        "status": solution.status.value,
         "runs": [_write_run(solution, index) for index in range(len(solution.experiments))],
         "constraints": [_write_constraint(constraint) for constraint in solution.constraints],
         "history": [fields_of(step, "iteration cost slope step_size violation pieces") for step in solution.history],
@@ -46,6 +48,7 @@ def read_solution(field: Field, model: Model | None) -> Solution:
         cost=field["cost"].number(infinite=True),
         initial_cost=field["initial_cost"].number(infinite=True),
         converged=field["converged"].flag(),
+        status=_read_status(field),
         message=field["message"].text(),
         needs_feedback=field["needs_feedback"].flag(),
         start_costs=field["start_costs"].array(None, infinite=True),
@@ -83,6 +86,11 @@ def read_design(field: Field, model: Model | None) -> Design:
     )
 
 
+def _read_status(field: Field) -> Status:
+    implied = Status.CONVERGED if field["converged"].flag() else Status.UNKNOWN
+    return Status(field.since(3, "status", implied.value).choice([status.value for status in Status]))
+
+
 def _write_run(solution: Solution, index: int) -> dict[str, Any]:
     return {
         "experiment": write_experiment(solution.experiments[index]),
@@ -111,7 +119,7 @@ def _no_gain() -> NoReturn:
     raise FimError("No feedback gain could be computed when this result was saved. Its input still works open loop.")
 
 
-def _write_constraint(constraint: Constraint) -> dict[str, Any]:
+def _write_constraint(constraint: ConstraintReport) -> dict[str, Any]:
     return {
         "kind": next(word for word, kind in _CONSTRAINT_KINDS.items() if kind == constraint.kind),
         **fields_of(constraint, "quantity relation bound reached active experiment"),
@@ -119,8 +127,8 @@ def _write_constraint(constraint: Constraint) -> dict[str, Any]:
     }
 
 
-def _read_constraint(field: Field) -> Constraint:
-    return Constraint(
+def _read_constraint(field: Field) -> ConstraintReport:
+    return ConstraintReport(
         kind=_CONSTRAINT_KINDS[field["kind"].choice(_CONSTRAINT_KINDS)],
         quantity=field["quantity"].text(),
         relation=field["relation"].choice(["<=", ">=", "=="]),

@@ -13,6 +13,7 @@ import numpy as np
 
 from casadi_fim.numerics import passes
 from casadi_fim.numerics.compiling.compiler import Recipe, build_together, load_library
+from casadi_fim.numerics.compiling.routines import pointer
 from casadi_fim.numerics.curves import curve
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.switching.functions import MOST_REBOUNDS, SAME_TILT, SLACK
@@ -20,9 +21,10 @@ from casadi_fim.numerics.switching.functions import MOST_REBOUNDS, SAME_TILT, SL
 FINISHED, PAUSED, SLIDING = 0, 1, -103
 _GENERATED = ("kernel", "event", "watch", "settle", "jump")
 _CVODES_FUNCTIONS = """
-    N_VMake_Serial N_VGetArrayPointer N_VDestroy CVodeCreate CVodeInit CVodeReInit CVodeFree CVodeSVtolerances
+    N_VMake_Serial N_VDestroy CVodeCreate CVodeInit CVodeReInit CVodeFree CVodeSVtolerances
     CVodeSetUserData CVodeSetErrFile CVodeSetMaxErrTestFails CVodeSetMaxConvFails CVodeSetStopTime CVode CVodeGetDky
-    CVodeGetNumNonlinSolvConvFails CVSpgmr CVSpilsSetPreconditioner CVSpilsSetJacTimesVecFn"""
+    CVodeGetNumNonlinSolvConvFails CVSpgmr CVSpilsSetPreconditioner CVSpilsSetJacTimesVecFn
+    N_VLinearSum_Serial N_VScale_Serial N_VInv_Serial N_VAbs_Serial N_VWrmsNorm_Serial"""
 
 
 def _fields(kind: type, names: str) -> list[tuple[str, type]]:
@@ -62,10 +64,11 @@ class Pass(ctypes.Structure):
 
 
 def address_of(array: np.ndarray) -> int:
-    """`array.ctypes.data`, in half the time where the array allows it. An empty array is never read."""
-    if not array.size:
-        return 0
-    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.flags.writeable else array.ctypes.data
+    """`array.ctypes.data`, in a quarter of the time where the array allows it."""
+    try:
+        return ctypes.addressof(pointer(array))
+    except TypeError:  # It is read-only.
+        return array.ctypes.data
 
 
 def curve_array(curves: Sequence[curve.Curve]) -> ctypes.Array:
@@ -100,7 +103,7 @@ def driver_recipe() -> Recipe:
         return re.sub(r'#include "(.+)"', lambda line: read(line[1]), text)
 
     source = read("pass.c")
-    return Recipe(source, lambda: source, "-O1")
+    return Recipe(source, lambda: source, "-O2")
 
 
 def driver() -> ctypes.CDLL:

@@ -44,15 +44,18 @@ class NativeEngine:
     def _advance_to_end(self, opened: binding.OpenPass, task: Pass, effort: Effort) -> Sequence[Array]:
         """The breaks and coefficients of the stored curve, and the crossings, in the order that the pass met them."""
         state, times, crossed = opened.state, self._times, 0
-        batches: list[tuple[Array, Array, Array]] = []
+        batches: list[tuple[Array, Array]] = []
+        pieces = self._pieces[:0]
         state.piece_ends, state.piece_coefficients, state.crossing_times = self._addresses
         times[0, 0] = state.time
         while True:
             status = self._driver.pass_advance(opened.address, self._batch)
             breaks = times[0, 1 if batches else 0 : state.pieces + 1].copy()
-            batches.append((breaks, self._pieces[: state.pieces].copy(), times[1, : state.crossings].copy()))
+            batches.append((breaks, times[1, : state.crossings].copy()))
+            pieces = _extended(pieces, self._pieces[: state.pieces])
             if status == binding.FINISHED:
-                return batches[0] if len(batches) == 1 else [*map(np.concatenate, zip(*batches, strict=True))]
+                breaks, crossings = batches[0] if len(batches) == 1 else map(np.concatenate, zip(*batches, strict=True))
+                return breaks, pieces, crossings
             crossed += state.crossings
             most_stored = _MOST_STORED_BYTES / (8 * len(NODES) * task.stored + 1)
             if status != binding.PAUSED or state.steps > min(effort.allowed_steps(crossed), most_stored):
@@ -73,6 +76,15 @@ class NativeEngine:
             return False
         rate = self._kernel.decay_rate([state.time, y, task.channels_at(state.time), task.constants], effort.sizes, way)
         return rate * abs(state.time - edges[::way][0]) / state.steps > 0.05
+
+
+def _extended(pieces: Array, more: Array) -> Array:
+    """In place, as a long curve may be most of a solve's memory."""
+    if not (count := len(pieces)):
+        return more.copy()
+    pieces.resize((count + len(more), *more.shape[1:]), refcheck=False)
+    pieces[count:] = more
+    return pieces
 
 
 def _cause(state: binding.Pass, status: int, y: Array, sizes: Array) -> str:

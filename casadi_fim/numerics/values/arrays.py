@@ -252,4 +252,4 @@ def read_only(array: Array) -> Array:
 
 def nonzero_sizes(values: Array) -> Array:
     """The magnitudes of `values`, with 1 where a value gives no hint of its size."""
-    return np.where(values == 0, 1.0, np.abs(values))
+    return np.abs(values) + (values == 0) * 1.0

@@ -80,10 +80,9 @@ static void solve_block(Work *w, int64_t n, const int64_t *slots, double *all) {
 static int renew(double tau, Vector y, Vector rate, int reuse, int *fresh, double gamma, void *data, Vector spare1,
                  Vector spare2, Vector spare3) {
     Pass *p = data;
-    double *(*values)(Vector) = p->code->cvodes->N_VGetArrayPointer;
     (void)spare1, (void)spare2, (void)spare3;
     *fresh = !reuse || p->code->block_size <= SMALL_BLOCK;
-    return (*fresh && difference_block(p, tau, values(y), values(rate))) || factor(p->work, p->code->block_size, gamma);
+    return (*fresh && difference_block(p, tau, entries(y), entries(rate))) || factor(p->work, p->code->block_size, gamma);
 }
 
 static int precondition(double tau, Vector y, Vector rate, Vector residual, Vector solution, double gamma,
@@ -92,14 +91,14 @@ static int precondition(double tau, Vector y, Vector rate, Vector residual, Vect
     Work *w = p->work;
     const Code *code = p->code;
     const int64_t n = code->block_size;
-    double *(*values)(Vector) = code->cvodes->N_VGetArrayPointer, *z = values(solution);
+    double *z = entries(solution);
     (void)accuracy, (void)side, (void)spare;
-    memmove(z, values(residual), code->size * sizeof *z);
+    memmove(z, entries(residual), code->size * sizeof *z);
     if (w->showing_identity) return w->showing_identity = 0;
     if (gamma != w->factored_gamma && factor(w, n, gamma)) return 1;
     solve_block(w, n, code->slots, z);
     if (code->block_count == 1) return 0;
-    if (difference_along(p, tau, values(y), values(rate), z, n, w->change)) return 1;
+    if (difference_along(p, tau, entries(y), entries(rate), z, n, w->change)) return 1;
     for (int64_t i = n; i < code->size; i++) z[i] += gamma * w->change[i];
     for (int64_t block = 1; block < code->block_count; block++) solve_block(w, n, code->slots + block * n, z);
     return 0;
@@ -107,11 +106,10 @@ static int precondition(double tau, Vector y, Vector rate, Vector residual, Vect
 
 static int multiply(Vector v, Vector product, double tau, Vector y, Vector rate, void *data, Vector spare) {
     Pass *p = data;
-    double *(*values)(Vector) = p->code->cvodes->N_VGetArrayPointer;
     (void)spare;
     if (p->code->size_in_blocks < p->code->size)
-        return difference_along(p, tau, values(y), values(rate), values(v), p->code->size, values(product));
-    memset(values(product), 0, p->code->size * sizeof(double));
+        return difference_along(p, tau, entries(y), entries(rate), entries(v), p->code->size, entries(product));
+    memset(entries(product), 0, p->code->size * sizeof(double));
     p->work->showing_identity = 1;
     return 0;
 }

@@ -2,15 +2,17 @@
  * native.py holds all policy: the driver only steps, samples and stores.
  * CVODES runs in each segment's own time `tau`, which counts up from 0 whichever way the pass goes. */
 #include "types.h"
+#include "vectors.h"
 #include "rate.h"
 #include "newton.h"
 #include "switches.h"
 #include "bridge.h"
 
 static void track_range(Pass *p) {
-    for (int64_t i = 0; i < p->code->size; i++) {
-        p->lows[i] = p->y[i] < p->lows[i] ? p->y[i] : p->lows[i];
-        p->highs[i] = p->y[i] > p->highs[i] ? p->y[i] : p->highs[i];
+    double *restrict y = p->y, *restrict lows = p->lows, *restrict highs = p->highs;
+    for (int64_t i = 0, size = p->code->size; i < size; i++) {
+        lows[i] = y[i] < lows[i] ? y[i] : lows[i];
+        highs[i] = y[i] > highs[i] ? y[i] : highs[i];
     }
 }
 
@@ -90,7 +92,7 @@ static void take_samples(Pass *p) {
 }
 
 /* One piece for each step, through CVODES's own interpolant, in ascending time whichever way the pass goes. */
-static void store_step(Pass *p, double previous_tau) {
+WIDE static void store_step(Pass *p, double previous_tau) {
     Work *w = p->work;
     const int64_t n = p->stored;
     double *values = w->node_values, *piece = p->piece_coefficients + p->pieces * ORDER * n;
@@ -100,12 +102,11 @@ static void store_step(Pass *p, double previous_tau) {
     }
     memcpy(values + met(p, ORDER - 1, ORDER) * n, p->y, n * sizeof(double));
     memcpy(piece, values, n * sizeof(double));
-    for (int power = 1; power < ORDER; power++)
-        for (int64_t j = 0; j < n; j++) {
-            double sum = 0;
-            for (int k = 1; k < ORDER; k++) sum += p->code->to_coefficients[power * ORDER + k] * (values[k * n + j] - values[j]);
-            piece[power * n + j] = sum;
-        }
+    for (int power = 1; power < ORDER; power++) {
+        const double *row = p->code->to_coefficients + power * ORDER;
+        EACH(n, Part sum = {0}; for (int k = 1; k < ORDER; k++) sum += row[k] * (AT(values + k * n) - AT(values));
+             AT(piece + power * n) = sum);
+    }
     p->piece_ends[p->pieces++] = p->time;
 }
 
@@ -190,8 +191,8 @@ int pass_open(Pass *p) {
     p->time = p->edges[met(p, 0, p->edge_count)], p->last_nan_step = -1;
     if (!cv) return 0; /* for the bridge */
 
-    w->y = cv->N_VMake_Serial(size, p->y), w->tolerances = cv->N_VMake_Serial(size, w->absolute);
-    w->probe = cv->N_VMake_Serial(size, w->probe_values), w->probe_rate = cv->N_VMake_Serial(size, w->probe_rates);
+    w->y = make_vector(cv, size, p->y), w->tolerances = make_vector(cv, size, w->absolute);
+    w->probe = make_vector(cv, size, w->probe_values), w->probe_rate = make_vector(cv, size, w->probe_rates);
     w->memory = p->stiff ? cv->CVodeCreate(BDF, NEWTON) : cv->CVodeCreate(ADAMS, FUNCTIONAL);
     if (!w->y || !w->probe || !w->probe_rate || !w->tolerances || !w->memory) return NO_MEMORY;
     cv->CVodeSetErrFile(w->memory, NULL);

@@ -29,18 +29,16 @@ static double seek(Curve *c, double t) {
     return (t - c->breaks[c->piece]) / (c->breaks[c->piece + 1] - c->breaks[c->piece]);
 }
 
-static void read_channels(Pass *p, double t) {
+WIDE static void read_channels(Pass *p, double t) {
     double *values = p->work->jets;
     for (Curve *c = p->curves; c < p->curves + p->curve_count; values += c++->channels) {
         double s = seek(c, t);
         s = s < 0 ? 0 : s > 1 ? 1 : s;
         const int64_t channels = c->channels, order = c->order;
         const double *coefficients = c->coefficients + c->piece * order * channels;
-        for (int64_t j = 0; j < channels; j++) {
-            double value = 0;
-            for (int64_t k = order - 1; k >= 0; k--) value = value * s + coefficients[k * channels + j];
-            values[j] = value;
-        }
+        EACH(channels, Part value = {0};
+             for (int64_t k = order - 1; k >= 0; k--) value = value * s + AT(coefficients + k * channels);
+             AT(values) = value);
     }
 }
 
@@ -95,13 +93,14 @@ static int evaluate(Pass *p, double tau, const double *y, double *rate) {
     const double t = p->work->origin + p->work->direction * tau;
     read_channels(p, t);
     if (find_rate(p, t, y, rate)) return 1;
-    for (int64_t i = 0; p->backward && i < p->code->size; i++) rate[i] = -rate[i];
+    const int64_t negated = p->backward * p->code->size;
+    EACH(negated, AT(rate) = -AT(rate));
     return 0;
 }
 
 static int rate_for_cvodes(double tau, Vector y, Vector rate, void *data) {
     Pass *p = data;
-    return evaluate(p, tau, p->code->cvodes->N_VGetArrayPointer(y), p->code->cvodes->N_VGetArrayPointer(rate));
+    return evaluate(p, tau, entries(y), entries(rate));
 }
 
 /* Not zero if the new y is not finite. */

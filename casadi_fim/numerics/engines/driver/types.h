@@ -1,13 +1,10 @@
-/* What the parts of the driver share. native.py holds the mirror of `Curve`, `Code` and `Pass`. */
+/* What the parts of the driver share. binding.py holds the mirror of `Curve`, `Code` and `Pass`. */
 #include <float.h>
-#include <math.h>
-#include <stdint.h>
-#include <stdlib.h>
-#include <string.h>
+#include "../../compiling/wide.h"
 
 enum { ADAMS = 1, BDF = 2, FUNCTIONAL = 1, NEWTON = 2, ONE_STEP = 2, LEFT_PRECONDITIONER = 1 }; /* CVODES 2.x */
 enum { FINISHED = 0, PAUSED = 1, STALLED = -100, NO_MEMORY = -101, NOT_FINITE = -102, SLIDING = -103 };
-enum { ORDER = 5, KRYLOV_DIMENSION = 8, SMALL_BLOCK = 20, WORRYING_FAILURES = 60 };
+enum { ORDER = 5, KRYLOV_DIMENSION = 8, SMALL_BLOCK = 20, WORRYING_FAILURES = 60, REPLACED = 5 };
 enum { RATE, EVENT, WATCH, SETTLE, JUMP, FUNCTIONS };
 
 typedef void *Vector;
@@ -20,7 +17,6 @@ typedef int (*Product)(Vector, Vector, double, Vector, Vector, void *, Vector);
 
 typedef struct {
     Vector (*N_VMake_Serial)(long, double *);
-    double *(*N_VGetArrayPointer)(Vector);
     void (*N_VDestroy)(Vector);
     void *(*CVodeCreate)(int, int);
     int (*CVodeInit)(void *, Rate, double, Vector);
@@ -38,6 +34,7 @@ typedef struct {
     int (*CVSpgmr)(void *, int, int);
     int (*CVSpilsSetPreconditioner)(void *, Factor, Solve);
     int (*CVSpilsSetJacTimesVecFn)(void *, Product);
+    void (*replaced[REPLACED])(void); /* vectors.h */
 } Cvodes;
 
 typedef struct {
@@ -100,10 +97,8 @@ static double to_time(const Work *w, double tau) {
     return tau >= w->length || (t - w->finish) * w->direction > 0 ? w->finish : t;
 }
 
-static void copy(double *to, const double *from, int64_t count) { memcpy(to, from, count * sizeof *to); }
-
-static int all_finite(const double *values, int64_t count) {
-    double total = 0;
-    for (int64_t i = 0; i < count; i++) total += values[i];
-    return isfinite(total);
+WIDE static int all_finite(const double *values, int64_t count) {
+    union { Four lanes; double lane[4]; } sum = {{0}};
+    EACH(count, *(Part *)&sum += AT(values));
+    return isfinite(sum.lane[0] + sum.lane[1] + sum.lane[2] + sum.lane[3]);
 }

@@ -1,0 +1,56 @@
+"""What a descent may return: an iterate integrated again at the tight tolerance, and looked at closely."""
+
+from dataclasses import dataclass
+
+from casadi_fim.control import tuning
+from casadi_fim.control.descent.history import Step
+from casadi_fim.control.descent.refinement import with_fitting_grids
+from casadi_fim.control.descent.state import SolverState
+from casadi_fim.control.linearisation.feasibility import Feasibility
+from casadi_fim.control.linearisation.scaling import cost_scale
+from casadi_fim.control.projection.iterate import Iterate
+from casadi_fim.control.status import Status, Stop
+from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
+from casadi_fim.numerics.values.arrays import Array
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """`reach` is the constraints', as `Feasibility` takes it. One `is_at_saddle` if its Hessian is indefinite."""
+
+    iterate: Iterate
+    feasibility: Feasibility
+    input_sizes: list[Array]
+    reach: Array | float
+    cost_scale: float = 0.0
+    stop: Stop = Stop(Status.STALLED, "")  # noqa: RUF009
+    history: tuple[Step, ...] = ()
+    is_at_saddle: bool = False
+
+    @staticmethod
+    def of(
+        iterate: Iterate, input_sizes: list[Array], reach: Array | float = 0.0, cost_scale: float = 0.0
+    ) -> "Candidate":
+        """Of an iterate at the tight tolerance."""
+        iterate = with_fitting_grids(iterate, tuning.PASS_ERROR * TIGHT_TOLERANCE)
+        return Candidate(iterate, Feasibility(iterate, reach, thorough=True), input_sizes, reach, cost_scale)
+
+    @staticmethod
+    def at(state: SolverState) -> "Candidate":
+        """Raises IntegrationError."""
+        iterate, sizes = state.integrated_again(TIGHT_TOLERANCE, state.project.for_results()), state.scaling.input_sizes
+        return Candidate.of(iterate, sizes, state.scaling.reach, cost_scale(iterate, sizes))
+
+    @property
+    def cost(self) -> float:
+        return self.iterate.cost.exact
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Lower is better. Any candidate that meets the constraints beats any that does not."""
+        return (0.0 if self.feasibility.is_acceptable else self.feasibility.worst, self.cost)
+
+    def beats(self, other: "Candidate") -> bool:
+        """By a clear margin."""
+        margin = tuning.SAME_COST * other.cost_scale
+        return (self.rank[0] * (1 + tuning.MIN_RESTORATION_PROGRESS), self.cost + margin) < other.rank

@@ -1,5 +1,0 @@
-"""Linear-quadratic problems along a chain of stages, solved by Riccati sweeps in time linear in its length."""
-
-from casadi_fim.numerics.sweeps.chain import Chain
-
-__all__ = ["Chain"]
