@@ -2,12 +2,13 @@
 
 Times, in seconds, run from the call until the input's cost, replayed through SciPy, is within 0.1% of the best found.
   warm    a new model, with the compiled code cached; the least of the repeats
-  again   the same model object once more, as in a loop of designs
+  again   the same model object once more, as in a loop of designs; its ratio is over this method's warm time
   cold    a fresh process with an empty cache; `whole` is that solve to its end, and `MB` its peak memory
   ratio   the library's time over this method's
 """
 
 import argparse
+import statistics
 import sys
 import tempfile
 from pathlib import Path
@@ -22,12 +23,13 @@ from benchmarking.timing import LIBRARY, METHODS, Contender
 
 from casadi_fim.numerics.values.tables import format_table
 
-HEADER = ["method", "replayed cost", "iterations", "warm", "ratio", "again", "cold", "ratio", "whole", "MB"]
+HEADER = ["method", "replayed cost", "iterations", "warm", "ratio", "again", "ratio", "cold", "ratio", "whole", "MB"]
 REPEATING_SECONDS = 10  # A slow method gets fewer repeats.
 MOST_COLLOCATED = 5000  # Extended states times steps. Past this, IPOPT takes minutes.
 
 
-def compare(name: str, methods: list[str], repeats: int, limit: float, folder: Path) -> str:
+def compare(name: str, methods: list[str], repeats: int, limit: float, folder: Path) -> tuple[str, float | None]:
+    """The table, and the second call's time over compiled shooting's."""
     contenders, notes = {}, []
     for method in methods:
         try:
@@ -51,15 +53,17 @@ def compare(name: str, methods: list[str], repeats: int, limit: float, folder: P
         ratio = seconds[LIBRARY] / seconds[method] if {LIBRARY, method} <= set(seconds) else None
         return [brief(seconds.get(method)), brief(ratio)]
 
+    ratios = {method: again[LIBRARY] / seconds for method, seconds in warm.items() if again and method != LIBRARY}
     rows = [
         [
             *(method, costs[method], reached.get(method, "-")),
-            *(*time_and_ratio(warm, method), brief(again.get(method)), *time_and_ratio(cold, method)),
+            *(*time_and_ratio(warm, method), brief(again.get(method)), brief(ratios.get(method))),
+            *time_and_ratio(cold, method),
             *(brief(contender.cold.whole_seconds), round(contender.cold.peak_megabytes)),
         ]
         for method, contender in contenders.items()
     ]
-    return "\n".join([format_table(HEADER, rows), *notes])
+    return "\n".join([format_table(HEADER, rows), *notes]), ratios.get("compiled")
 
 
 def time_warm(
@@ -89,6 +93,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5, help="of each warm run")
     parser.add_argument("--limit", type=float, default=90, help="seconds after which a baseline stops where it is")
     options = parser.parse_args()
+    ratios = []
     for name in options.problems:
         problem = PROBLEMS[name]()
         states, parameters = len(problem.model.state_names), len(problem.parameters)
@@ -96,7 +101,12 @@ def main() -> None:
         is_small = states * (1 + parameters) * problem.steps <= MOST_COLLOCATED
         methods = options.methods or [method for method in METHODS if is_small or method != "collocation"]
         with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
-            print(compare(name, methods, options.repeats, options.limit, Path(folder)), end="\n\n", flush=True)
+            table, ratio = compare(name, methods, options.repeats, options.limit, Path(folder))
+        print(table, end="\n\n", flush=True)
+        ratios += [ratio] if ratio else []
+    if ratios:
+        mean = statistics.geometric_mean(ratios)
+        print(f"Over {len(ratios)} problems, a second call takes {mean:.2f} of compiled shooting's time.")
 
 
 if __name__ == "__main__":
