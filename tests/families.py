@@ -140,7 +140,7 @@ def collocated(problem, best, steps=300):
         opti.subject_to(opti.bounded(mark.low, whole, mark.high))
         opti.set_initial(whole, duration)
     opti.set_initial(inputs, np.asarray(best.experiment.input((edges[:-1] + widths / 2) * duration)).T)
-    terms = [model.dynamics(*point, []), options.get("running_cost", 0), _excesses(options.get("constraints"))[0]]
+    terms = [model.dynamics(*point, []), options.get("running_cost", 0), excesses(options.get("constraints"))[0]]
     terms, cost = ca.Function("terms", point, terms).map(len(widths)), 0
     known = [ca.horzcat(np.asarray(best.trajectory.state(0.0)), states[-1][:, :-1]), *states]
     for j, (node, state) in enumerate(zip(nodes, states, strict=True)):
@@ -152,7 +152,7 @@ def collocated(problem, best, steps=300):
         if path.numel():
             opti.subject_to(ca.vec(path) <= 0)
         cost += whole * float(weights[j]) * (running @ widths)
-    ends, are_equal = _excesses(options.get("final_constraints"))
+    ends, are_equal = excesses(options.get("final_constraints"))
     final, ends = ca.Function("end", point, [options.get("final_cost", 0), ends])(
         whole, states[-1][:, -1], inputs[:, -1]
     )
@@ -170,7 +170,8 @@ def collocated(problem, best, steps=300):
         return None
 
 
-def _excesses(comparisons):
+def excesses(comparisons):
+    """What has to be zero or less, and which entries have to be zero."""
     parts, are_equal = [ca.SX(0, 1)], []
     for comparison in ca.vertsplit(ca.vertcat(ca.SX(0, 1), *comparisons or [])):
         smaller, larger = comparison.dep(0), comparison.dep(1)

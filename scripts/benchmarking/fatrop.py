@@ -6,6 +6,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from tests.families import excesses
 from tests.textbook import Textbook
 
 STEPS = 100
@@ -30,7 +31,7 @@ def solve(problem: Textbook) -> Result:
     )
     final_cost = ca.Function("final", point, [options.get("final_cost", 0)])
     (path, _), (final, are_equal) = (
-        _excesses(point, options.get(name, [])) for name in ("constraints", "final_constraints")
+        _excess_function(point, options.get(name, [])) for name in ("constraints", "final_constraints")
     )
     n, m = len(model.state_names), len(model.input_names)
     # A node holds the state, the limited integrals, and the duration if that is free.
@@ -77,15 +78,9 @@ def solve(problem: Textbook) -> Result:
     return Result(float(found["f"]), solver.stats()["success"], ended - began, ended - built)
 
 
-def _excesses(point: list, comparisons: list) -> tuple[ca.Function, list[bool]]:
-    listed = ca.vertsplit(ca.vertcat(ca.SX(0, 1), *comparisons))
-    parts = []
-    for comparison in listed:
-        smaller, larger = comparison.dep(0), comparison.dep(1)
-        parts += (
-            [smaller.dep(0) - larger, -smaller.dep(0) - larger] if smaller.is_op(ca.OP_FABS) else [smaller - larger]
-        )
-    return ca.Function("excess", point, [ca.vertcat(ca.SX(0, 1), *parts)]), [c.is_op(ca.OP_EQ) for c in listed]
+def _excess_function(point: list, comparisons: list) -> tuple[ca.Function, list[bool]]:
+    parts, are_equal = excesses(comparisons)
+    return ca.Function("excess", point, [parts]), are_equal
 
 
 def _rk4(rate: ca.Function, states: int, width: int, inputs: int, duration: float | None) -> ca.Function:

@@ -20,6 +20,17 @@ def first_rtol(problem: Problem) -> float:
     return tuning.FIRST_RTOL if problem.gram_cost is None or problem.path_constraints else tuning.DESIGN_RTOL
 
 
+def _fitting_rtol(state: SolverState, error: float, tolerance: float) -> float:
+    """For the passes of a step at that optimality error."""
+    iterate, discretisation = state.iterate, state.linearisation.discretisation
+    if iterate.problem.path_constraints and discretisation.is_cut:
+        return TIGHT_TOLERANCE  # An unstable motion magnifies an error so much that it could hide a violation.
+    # At a constraint an error of the pass costs in the first order. A design's passes are too dear for every one.
+    if len(discretisation.end_rows) or (iterate.problem.constraints and not iterate.criteria):
+        return max(tuning.RTOL_SHARE * error / tuning.PASS_ERROR, TIGHT_TOLERANCE)
+    return max(tuning.RTOL_SHARE * error, tolerance / tuning.PASS_ERROR, TIGHT_TOLERANCE)
+
+
 @dataclass
 class Accuracy:
     """The meshes are reviewed once the optimality error is down to `review_at`, or else at step `review_by`.
@@ -74,13 +85,7 @@ class Accuracy:
     def sharpen(self, state: SolverState, step: SearchStep) -> bool:
         """A maximum is smoothed less once that loses more than a step can gain. The passes tighten as it gains less."""
         iterate, tolerance, error = state.iterate, self.tolerance(state), step.optimality_error
-        wanted = max(tuning.RTOL_SHARE * error, tolerance / tuning.PASS_ERROR)
-        # At a constraint an error of the pass costs in the first order. A design's passes are too dear for every one.
-        if len(state.linearisation.discretisation.end_rows) or (iterate.problem.constraints and not iterate.criteria):
-            wanted = tuning.RTOL_SHARE * error / tuning.PASS_ERROR
-        if iterate.problem.path_constraints and state.linearisation.discretisation.is_cut:
-            wanted = 0.0  # An unstable motion magnifies an error so much that it could hide a violation.
-        state.rtol = min(state.rtol, max(wanted, TIGHT_TOLERANCE))
+        state.rtol = min(state.rtol, _fitting_rtol(state, error, tolerance))
         (sharpness, scale), hidden = iterate.smoothing, 0.0
         if iterate.problem.target:  # The stand-in may lie below the criterion, and hide that it breaks the target.
             criterion = iterate.criterion

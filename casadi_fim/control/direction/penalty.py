@@ -151,8 +151,8 @@ class SquaredViolation(Penalty):
 
     def rows(self) -> Rows:
         rows, discretisation = super().rows(), self._discretisation
-        # The root of their count keeps a path constraint's many rows from outweighing a final one, or vanishing.
         spans = self._widest * np.where(self._feasibility.groups.is_path & self._is_relaxed, tuning.RELAXED_SPAN, 1.0)
+        # The root of their count keeps a path constraint's many rows from outweighing a final one, or vanishing.
         compliance = discretisation.by_row(spans**2 * np.sqrt(discretisation.counts), 0.0)
         return rows._replace(compliance=compliance * (self.relaxation == 0), regularisation=0 * compliance)
 
