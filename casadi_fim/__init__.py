@@ -5,9 +5,10 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from casadi_fim.control.optimize import optimize
-from casadi_fim.control.problem.costs import TrackingCost
 from casadi_fim.control.solution import Solution
 from casadi_fim.control.status import Status
+from casadi_fim.control.terms.costs import TrackingCost
+from casadi_fim.control.terms.windows import At, During
 from casadi_fim.dynamics.experiment.description import Experiment
 from casadi_fim.dynamics.experiment.doses import Dose
 from casadi_fim.dynamics.experiment.free import Free
@@ -37,8 +38,10 @@ from casadi_fim.numerics.curves.signal import Signal
 
 __version__ = "1.1.0"
 __all__ = [
+    "At",
     "Design",
     "Dose",
+    "During",
     "Experiment",
     "FimError",
     "FimWarning",

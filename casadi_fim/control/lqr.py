@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from casadi_fim.control.problem.problem import Problem
+from casadi_fim.control.terms.formulation import Terms
 from casadi_fim.dynamics.model import Model, derived, fresh_symbols
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.curves.approximation import approximate
@@ -82,12 +83,13 @@ def regulator_gain(problem: Problem, course: ReferenceTrajectory, stiffness: flo
 
 def _weights(problem: Problem, course: ReferenceTrajectory) -> tuple[Array, Array]:
     """The diagonals of Q and inv(R): the cost's mean curvatures, and Bryson's rule where the cost has no say."""
-    cost, chosen = problem.functions.running_cost, problem.inputs.chosen
-    point = [ca.SX.sym("a", cost.numel_in(index)) for index in range(5)]
-    curvatures = Batch(point, [ca.diag(ca.hessian(cost(*point), symbol)[0]) for symbol in point[1:3]])
-    times = np.linspace(0, course.duration, 33)
+    terms, chosen = problem.formulation.terms, problem.inputs.chosen
+    point = [ca.SX.sym("a", terms.numel_in(index)) for index in range(1, terms.n_in())]
+    cost = Terms(*terms.call([point[0], *point])).written_running_cost
+    curvatures = Batch(point, [ca.diag(ca.hessian(cost, symbol)[0]) for symbol in point[1:3]])
+    times, data = np.linspace(0, course.duration, 33), problem.formulation.data((), 1.0)
     found = curvatures(
-        times, course.state.at(times), course.input.at(times), course.constants, course.reference.at(times)
+        times, course.state.at(times), course.input.at(times), course.constants, course.reference.at(times), data
     )
     q, r = (np.nan_to_num(rows, posinf=0.0, neginf=0.0).clip(0).mean(axis=0) for rows in found)
     state_sizes, inverse_r = nonzero_sizes(course.state.peaks()), np.zeros(len(r))

@@ -13,7 +13,7 @@ import numpy as np
 
 from casadi_fim.control import tuning
 from casadi_fim.control.descent.accuracy import first_rtol
-from casadi_fim.control.descent.candidate import Candidate
+from casadi_fim.control.descent.candidate import Candidate, Duals
 from casadi_fim.control.descent.history import History, Step
 from casadi_fim.control.descent.local_solve import BLOW_UP_REMEDY, LocalSolver, Opening, restored
 from casadi_fim.control.direction.hessian import HessianModel
@@ -27,17 +27,18 @@ from casadi_fim.control.problem.run import Decision
 from casadi_fim.control.projection.forward import Projector
 from casadi_fim.control.projection.growth import Spectrum
 from casadi_fim.control.projection.iterate import Iterate, Smoothing
-from casadi_fim.control.replay import needs_feedback
-from casadi_fim.control.report import unmet_constraints
+from casadi_fim.control.results.replay import needs_feedback
+from casadi_fim.control.results.report import unmet_constraints
 from casadi_fim.control.starts.exchange import exchanged
-from casadi_fim.control.starts.first_mesh import first_iterate, inside, rolled_out
+from casadi_fim.control.starts.first_mesh import first_iterate, held_to, inside, rolled_out
 from casadi_fim.control.starts.first_rollout import first_rollout
 from casadi_fim.control.starts.perturbation import perturbed, random_decision
 from casadi_fim.control.starts.replication import replicated
+from casadi_fim.control.starts.warm_start import shifted
 from casadi_fim.control.status import Status, Stop
 from casadi_fim.errors import FimError, FimWarning, IntegrationError
 from casadi_fim.numerics.compiling import routines
-from casadi_fim.numerics.integrator import prepare
+from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, prepare
 from casadi_fim.numerics.parallel import map_tasks
 from casadi_fim.numerics.progress import progress
 from casadi_fim.numerics.values.arrays import Array, positive_number, seed_sequence, whole_number
@@ -46,6 +47,11 @@ from casadi_fim.numerics.values.sizes import STARTS
 METHODS = ("auto", "lbfgs", "gradient")
 _RETRY_OPENINGS = (Opening.RELAXED_RESTORATION, Opening.RESTORATION)
 _UNINFORMATIVE = "The starting input gives no information on some parameter, so the search starts from a perturbed one."
+_AFRESH = "Change them in smaller steps, or solve afresh with a state_guess."
+_NOT_CONVEX = (
+    "A cost has a kink, from fabs, fmax or fmin, at which it is not convex. The search finds a local optimum on one "
+    "side of it, so try more starts."
+)
 
 
 @dataclass(frozen=True)
@@ -63,17 +69,18 @@ class Options:
     executor: Executor | None
 
 
+class Settings(NamedTuple):
+    hessian: Callable[[], HessianModel]
+    tolerance: float | None
+    max_iterations: int
+
+
 class Outcome(NamedTuple):
     initial: Iterate
     best: Candidate
     needs_feedback: bool
     start_costs: Array
-
-
-class Settings(NamedTuple):
-    hessian: Callable[[], HessianModel]
-    tolerance: float | None
-    max_iterations: int
+    settings: Settings
 
 
 def solve(problem: Problem, options: Options) -> Outcome:
@@ -85,12 +92,14 @@ def solve(problem: Problem, options: Options) -> Outcome:
     _compile(problem, settings.hessian())
     project = Projector(problem)
     given = first_rollout(problem, options.state_guess, project)
+    given = given.with_smoothing(smoothing) if (smoothing := given.gauged_smoothing()).gauges else given
+    _notice_concave_kinks(given)
     sizes = [first_input_sizes(problem, rollouts[0]) for rollouts in given.rollouts]
     initial = Candidate.of(given, sizes)
     _require_a_possible_start(initial)
     search, was_met = (
         _Search(problem, settings, project, own),
-        problem.groups.is_path & (initial.feasibility.over_tolerance <= 1),
+        problem.groups.may_be_hard & (initial.feasibility.over_tolerance <= 1),
     )
     start = first_iterate(
         given, was_met, list(map(Spectrum.of, given.rollouts)), sizes, project, settings.hessian().max_growth
@@ -105,12 +114,29 @@ def solve(problem: Problem, options: Options) -> Outcome:
         raise IntegrationError(f"{error} {BLOW_UP_REMEDY}") from None
     if others and (first.stop.is_final or len(first.history) > settings.max_iterations):
         found = [(decision, own) for decision, own in zip(first.iterate.decisions, first.input_sizes, strict=True)]
-        task = functools.partial(_solve_random, problem, settings, start.decisions, found)
+        task = functools.partial(_solve_random, problem, settings, start.decisions, start.smoothing, found)
         results += map_tasks(task, others, options.executor, "Starts")
         _replay_steps(results[1:], callback)
     costs = np.array([result.cost if result and result.feasibility.is_acceptable else np.inf for result in results])
     best = _no_worse_than(initial, min(filter(None, results), key=lambda result: result.rank))
-    return Outcome(initial.iterate, best, needs_feedback(best, project), costs)
+    return Outcome(initial.iterate, best, needs_feedback(best, project), costs, settings)
+
+
+def solve_again(earlier: Candidate, settings: Settings, problem: Problem, shift: Any) -> Outcome:
+    """The `problem` differs from the earlier one only in its numbers."""
+    (reference, duals), sizes, project = shifted(earlier, problem, shift), earlier.input_sizes, Projector(problem)
+    try:
+        initial = Candidate.of(held_to(reference, sizes, project, TIGHT_TOLERANCE), sizes, earlier.reach)
+        _require_a_possible_start(initial)
+        start = initial.iterate
+        if problem.gram_cost is not None:
+            start = held_to(start, sizes, project, first_rtol(problem))
+        search = _Search(problem, settings, project, np.random.default_rng(0))
+        best = _no_worse_than(initial, search.run(search.informative(start, initial), sizes, duals=duals))
+    except IntegrationError as error:
+        raise IntegrationError(f"The earlier result is no start for these numbers. {error} {_AFRESH}") from None
+    costs = np.array([best.cost if best.feasibility.is_acceptable else np.inf])
+    return Outcome(initial.iterate, best, needs_feedback(best, project), costs, settings)
 
 
 def _compile(problem: Problem, hessian: HessianModel) -> None:
@@ -171,14 +197,20 @@ class _Search:
             return found
         raise FimError(_why_infinite(found) or _why_infinite(initial.iterate))
 
-    def run(self, start: Iterate, sizes: list[Array], callback: Callable[[Step], object] | None = None) -> Candidate:
+    def run(
+        self,
+        start: Iterate,
+        sizes: list[Array],
+        callback: Callable[[Step], object] | None = None,
+        duals: Duals | None = None,
+    ) -> Candidate:
         """Raises IntegrationError if the descent cannot begin."""
         with progress("Optimising") as display:
             history = History(self._settings.max_iterations, callback, display)
             self._descend = LocalSolver(self._project, self._settings.hessian, self._settings.tolerance, history)
-            if _has_twins(start):  # Like experiments would stay alike.
+            if duals is None and _has_twins(start):  # Like experiments would stay alike.
                 start = self._perturbed(start, sizes, tuning.NUDGE) or start
-            best = self._descend(self._resampled(start, sizes), sizes)
+            best = self._descend(self._resampled(start, sizes), sizes, duals=duals)
             for amplitude, opening in zip(tuning.RETRY_AMPLITUDES, itertools.cycle(_RETRY_OPENINGS)):
                 if best.stop.status is Status.INFEASIBLE and not history.cut_short:
                     best = self._better(best, self._perturbed(start, sizes, amplitude), sizes, opening)
@@ -236,12 +268,27 @@ def _require_a_possible_start(initial: Candidate) -> None:
             continue
         quantities = np.array([rollout.values[0, run.equations.columns.path] for rollout in rollouts])
         allowed = groups.path_bounds + tuning.PATH_TOLERANCE * feasibility.sizes[groups.of_run(index)][: groups.paths]
-        for scenario, k in np.argwhere((quantities > allowed) & ~run.equations.path_feels_input):
+        is_plain = groups.may_be_hard[: groups.paths] & ~np.isin(np.arange(groups.paths), [*problem.formulation.ramps])
+        for scenario, k in np.argwhere((quantities > allowed) & is_plain & ~run.equations.path_feels_input):
             constraint = problem.constraints[k]
+            excess = (
+                f"{constraint.quantity} - {constraint.bound:g}"
+                if constraint.sign > 0
+                else f"{constraint.bound:g} - {constraint.quantity}"
+            )
             raise FimError(
                 f"The constraint {constraint} cannot be met: it is {constraint.sign * quantities[scenario, k] + 0:.6g} "
-                "at the start, whatever the input. Change the initial state, or relax the constraint."
+                "at the start, whatever the input. Change the initial state, or relax the constraint. If a measured "
+                f"state may lie outside it, make it soft: add 1000 * casadi.fmax(0, {excess}), or another large "
+                "multiple, to running_cost instead."
             )
+
+
+def _notice_concave_kinks(iterate: Iterate) -> None:
+    if iterate.problem.formulation.is_kinked:
+        slopes = np.concatenate([rollout.written[3] for rollouts in iterate.rollouts for rollout in rollouts])
+        if ((slopes < 0) | (slopes == np.inf)).any():
+            warnings.warn(_NOT_CONVEX, FimWarning, stacklevel=4)
 
 
 def _has_twins(start: Iterate) -> bool:
@@ -273,6 +320,7 @@ def _solve_random(
     problem: Problem,
     settings: Settings,
     decisions: list[Decision],
+    smoothing: Smoothing,
     found: list[tuple[Decision, Array]],
     generator: np.random.Generator,
 ) -> Candidate | None:
@@ -283,8 +331,10 @@ def _solve_random(
             for index, (run, first, (best, own)) in enumerate(zip(problem.runs, decisions, found, strict=True)):
                 mesh = replace(first.mesh, feedback_times=np.empty(0))
                 coarse = Decision(mesh, best.input.at(mesh.basis.centres), best.static, best.times)
-                rollouts.append(project(index, random_decision(problem, run, coarse, own, generator), tolerance))
-            if np.isfinite((start := Iterate(problem, rollouts, tolerance, Smoothing())).criterion.smooth):
+                rollouts.append(
+                    project(index, random_decision(problem, run, coarse, own, generator), tolerance, smoothing)
+                )
+            if np.isfinite((start := Iterate(problem, rollouts, tolerance, smoothing)).criterion.smooth):
                 return _Search(problem, settings, project, generator).run(start, sizes)
     return None
 
@@ -311,10 +361,11 @@ def _no_worse_than(initial: Candidate, best: Candidate) -> Candidate:
         advice = "" if is_optimal else " Try more starts." if best.stop.converged else f" {best.stop.message}"
         status = Status.STALLED if best.stop.converged and not is_optimal else best.stop.status
         stop = Stop(status, f"No better input than the start was found.{advice}")
-        return replace(initial, stop=stop, history=best.history, cost_scale=best.cost_scale)
+        duals = best.duals if is_optimal else None
+        return replace(initial, stop=stop, history=best.history, cost_scale=best.cost_scale, duals=duals)
     if best.stop.status is Status.INFEASIBLE and best.feasibility.worst > tuning.ACCEPTABLE_SLACK:
         raise FimError(
-            f"{unmet_constraints(best.iterate, best.feasibility, 'cannot be met')} Relax it or the limits that compete "
+            f"{unmet_constraints(best, 'cannot be met')} Relax it or the limits that compete "
             "with it, or allow a longer duration. If it should be possible, try more starts or a state_guess."
         )
     if reason := _why_infinite(best.iterate):
@@ -322,7 +373,5 @@ def _no_worse_than(initial: Candidate, best: Candidate) -> Candidate:
     if not best.feasibility.is_acceptable:
         reason = "" if best.stop.converged else f"{best.stop.message} "
         status = Status.INFEASIBLE if best.stop.converged else best.stop.status
-        return replace(
-            best, stop=Stop(status, reason + unmet_constraints(best.iterate, best.feasibility, "is not met"))
-        )
+        return replace(best, duals=None, stop=Stop(status, reason + unmet_constraints(best, "is not met")))
     return best

@@ -10,17 +10,19 @@ from numpy.typing import ArrayLike
 
 from casadi_fim.control.descent.history import Step
 from casadi_fim.control.multistart import Options, solve
-from casadi_fim.control.problem.costs import RunningCost
 from casadi_fim.control.problem.problem import ProblemOptions, pose
-from casadi_fim.control.solution import Solution, at_nominal, solution_fields
+from casadi_fim.control.solution import Solution
+from casadi_fim.control.terms.costs import FinalCost, RunningCost
+from casadi_fim.control.terms.windows import At, During
 from casadi_fim.dynamics.experiment.description import Experiments, experiment_list
 from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.simulation import Trajectory
-from casadi_fim.numerics.values.aliases import Bounds, Expression, Matrix, TimeFunctions, Values
+from casadi_fim.numerics.values.aliases import Bounds, Matrix, TimeFunctions, Values
 from casadi_fim.numerics.values.arrays import Array, named_vector
 
 Comparisons: TypeAlias = ca.SX | ca.MX | Sequence[ca.SX | ca.MX]
+PathConstraints: TypeAlias = Comparisons | At | During | Sequence[ca.SX | ca.MX | At | During]
 Names: TypeAlias = str | ca.SX | ca.MX | Sequence[str | ca.SX | ca.MX]
 Method: TypeAlias = Literal["auto", "lbfgs", "gradient"]
 Group = TypeVar("Group")
@@ -32,10 +34,10 @@ def optimize(
     experiment: Experiments,
     *,
     running_cost: RunningCost | None = None,
-    final_cost: Expression | None = None,
+    final_cost: FinalCost | None = None,
     input_bounds: Bounds | None = None,
     input_rate_bounds: Bounds | None = None,
-    constraints: Comparisons | None = None,
+    constraints: PathConstraints | None = None,
     final_constraints: Comparisons | None = None,
     integral_constraints: Comparisons | None = None,
     hold: ArrayLike | None = None,
@@ -57,6 +59,8 @@ def optimize(
     - Costs are CasADi expressions in the model's symbols; `running_cost` may also be a `TrackingCost`.
     - `input_bounds` and `input_rate_bounds` are (low, high), or {name: (low, high)}. `constraints` (all along),
       `final_constraints` and `integral_constraints` are lists of comparisons: `[v <= 0.12]`, `[v == 0]`, `[u**2 <= 3]`.
+    - `At(time, ...)` and `During(start, end, ...)` put a constraint or a cost at an instant, or on a window.
+    - Costs may hold `fabs`, `fmax` and `fmin`: least fuel is `fabs(u)`, and a soft limit is `1000 * fmax(0, v - 1.3)`.
     - `hold` lists the times at which a stepwise input may change. `fixed` names inputs that keep their start.
     - `scenarios` lists parameter vectors. Their mean cost is minimised, or the `worst_case`; constraints hold in all.
     - `state_guess` is a state or a function of time that feedback holds the first motion to. It need not be feasible.
@@ -68,8 +72,7 @@ def optimize(
     """
     arguments = locals()
     setups, values = checked(model, parameters, experiment)
-    outcome = solve(pose(setups, values, grouped(ProblemOptions, arguments)), grouped(Options, arguments))
-    return Solution(**solution_fields(outcome, at_nominal(outcome.best.iterate), at_nominal(outcome.initial)))
+    return Solution._of(solve(pose(setups, values, grouped(ProblemOptions, arguments)), grouped(Options, arguments)))
 
 
 def checked(model: Model, parameters: Values | None, experiment: Experiments) -> tuple[list[Setup], Array]:

@@ -1,20 +1,24 @@
 """What `optimize` returns, and `design` builds on."""
 
 import functools
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from casadi_fim.control.bench_protocol import protocol
+from casadi_fim.control.descent.candidate import Candidate
 from casadi_fim.control.descent.history import Step
 from casadi_fim.control.descent.refinement import with_fitting_grids
 from casadi_fim.control.lqr import Gain, ReferenceTrajectory, regulator_gain
-from casadi_fim.control.multistart import Outcome
+from casadi_fim.control.multistart import Outcome, Settings, solve_again
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.projection.forward import Projector
 from casadi_fim.control.projection.iterate import Iterate
-from casadi_fim.control.report import ConstraintReport, report_constraints
+from casadi_fim.control.results.bench_protocol import protocol
+from casadi_fim.control.results.costate import Costate, costate_curve
+from casadi_fim.control.results.report import ConstraintReport, costliest_limit, report_constraints
+from casadi_fim.control.starts.warm_start import with_numbers
 from casadi_fim.control.status import Status
 from casadi_fim.dynamics.experiment.description import Experiment
 from casadi_fim.dynamics.experiment.setup import Setup
@@ -23,9 +27,11 @@ from casadi_fim.errors import FimError
 from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.curves.time_function import stretched
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
+from casadi_fim.numerics.values.aliases import Values
 from casadi_fim.numerics.values.arrays import Array
 
 Item = TypeVar("Item")
+Result = TypeVar("Result", bound="Solution")
 
 
 class SeveralExperimentsError(FimError, AttributeError):
@@ -55,6 +61,38 @@ class Solution:
     initial_cost: float
     start_costs: Array
     status: Status = Status.UNKNOWN
+    costates: tuple[Costate, ...] = ()
+    _solver: tuple[Candidate, Settings] | None = None  # A loaded result has none.
+    _noun: ClassVar[str] = "result"
+
+    @classmethod
+    def _of(cls: type[Result], outcome: Outcome) -> Result:
+        return cls(**solution_fields(outcome, at_nominal(outcome.best.iterate), at_nominal(outcome.initial)))
+
+    def solve_again(
+        self: Result,
+        *,
+        parameters: Values | None = None,
+        initial_state: Values | Sequence[Values] | None = None,
+        settings: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
+        shift: float = 0,
+    ) -> Result:
+        """The same problem with these numbers, started from this result, its mesh and its multipliers.
+
+        - `settings` need name only those that change. A `Free` setting or state that is given a number stays at it.
+        - With several experiments, one `initial_state` or `settings` serves all, and a list has one for each.
+        - `shift` first moves the start that much earlier in time, as a control loop does after each step. The problem
+          itself still begins at t = 0.
+
+        It makes one start, and calls no callback. This result stays as it is.
+        """
+        if self._solver is None:
+            raise FimError(
+                "A loaded result cannot solve again, as a file does not hold its costs and constraints. Call optimize "
+                "or design with its .experiment as the start, and solve again from what that returns."
+            )
+        problem = with_numbers(self._solver[0].iterate.problem, parameters, initial_state, settings)
+        return self._of(solve_again(*self._solver, problem, shift))
 
     @property
     def experiment(self) -> Experiment:
@@ -71,6 +109,11 @@ class Solution:
     @property
     def gain(self) -> Gain:
         return _only(self.gains, "gains")
+
+    @property
+    def costate(self) -> Costate:
+        """`costate(t)` is lambda, for the Hamiltonian L + lambda . f."""
+        return _only(self.costates, "costates")
 
     def __repr__(self) -> str:
         return "\n".join([self._headline(), *self._details(), self.message])
@@ -91,6 +134,7 @@ class Solution:
         if self.constraints:
             active = dict.fromkeys(str(constraint) for constraint in self.constraints if constraint.active)
             lines.append(f"Active constraints: {'; '.join(active) or 'none'}.")
+            lines += costliest_limit(self.constraints, self._noun)
         optima, starts = np.sort(self.start_costs[np.isfinite(self.start_costs)]), len(self.start_costs)
         if starts > 1 and len(optima):
             near = np.sum(optima <= optima[0] + 1e-3 * abs(optima[0]))
@@ -127,7 +171,7 @@ def solution_fields(outcome: Outcome, best: Iterate, initial: Iterate) -> dict[s
     """The arguments of `Solution`, given the outcome's iterates at the nominal parameters."""
     found, problem = outcome.best, best.problem
     experiments, trajectories = _experiments_and_trajectories(best)
-    message = found.stop.message
+    message, kept = found.stop.message, _lean(found)
     if outcome.needs_feedback:
         message += " The motion is too unstable to replay open loop: the input needs its feedback gain."
     gains = zip(range(len(experiments)), experiments, trajectories, found.input_sizes, strict=True)
@@ -140,12 +184,23 @@ def solution_fields(outcome: Outcome, best: Iterate, initial: Iterate) -> dict[s
         "converged": found.stop.converged,
         "message": message,
         "history": found.history,
-        "constraints": report_constraints(found.iterate, best),
+        "constraints": report_constraints(found, best),
         "needs_feedback": outcome.needs_feedback,
         "initial_trajectories": _experiments_and_trajectories(initial)[1],
-        "initial_cost": outcome.initial.cost.exact,
+        "initial_cost": outcome.initial.written_cost,
         "start_costs": outcome.start_costs,
+        "costates": tuple(
+            Costate(functools.partial(costate_curve, kept, index), problem.model.state_names)
+            for index in range(len(experiments))
+        ),
+        "_solver": (kept, outcome.settings),
     }
+
+
+def _lean(found: Candidate) -> Candidate:
+    """With x alone of the extended state, and nothing that was derived from it, as a result may be kept for long."""
+    rollouts = [[replace(rollout, curve=rollout.state) for rollout in own] for own in found.iterate.rollouts]
+    return replace(found, iterate=replace(found.iterate, rollouts=rollouts))
 
 
 def _experiments_and_trajectories(iterate: Iterate) -> tuple[tuple[Experiment, ...], tuple[Trajectory, ...]]:
@@ -153,7 +208,7 @@ def _experiments_and_trajectories(iterate: Iterate) -> tuple[tuple[Experiment, .
     experiments = tuple(problem.experiment(index, decision) for index, decision in enumerate(iterate.decisions))
     trajectories = []
     for experiment, (rollout,) in zip(experiments, iterate.rollouts, strict=True):
-        state = rollout.state if (time_scale := rollout.constants[-1]) == 1 else stretched(rollout.state, time_scale)
+        state = rollout.state if (time_scale := rollout.time_scale) == 1 else stretched(rollout.state, time_scale)
         trajectories.append(Trajectory.of(Setup(problem.model, experiment), problem.parameters, state))
     return experiments, tuple(trajectories)
 

@@ -55,6 +55,7 @@ FEEDBACK_TO_BOUNDARY = 0.99  # Ipopt's tau_min.
 FIRST_GAP = 0.1  # Of the cost's range: Ipopt's mu_init, and flat.
 MIN_GAP = 0.3  # Of the tolerance, which leaves most of that to the predicted decrease.
 MIN_GAP_DECREASE, MAX_GAP_DECREASE = 10.0, 30.0  # Flat.
+WARM_GAP, WARM_LBFGS_GAP = 3e-7, 1e-4  # Of the cost.
 LBFGS_CENTRING = 5.0  # L-BFGS is taken to predict only one part in this many of what is left.
 
 # The penalty, in units of the cost's range.
@@ -69,6 +70,7 @@ MIN_SPAN = 0.05  # Of a constraint's reach: flat.
 
 # Regularisation of the Hessian.
 FIRST_REGULARISATION = 0.3  # Flat.
+WARM_REGULARISATION = 1e-9
 REGULARISATION_AFTER_FAILURE, MAX_CONVEXIFYING_REGULARISATION = 1e-5, 1e-4  # Flat.
 MIN_REGULARISATION = 1e-16  # Rounding.
 REGULARISATION_GROWTH = 10.0  # Marquardt's.
@@ -114,7 +116,9 @@ MARKING, DEEP_MARKING = 0.9, 0.6  # Doerfler's fractions. 0.97 and 0.85 take as 
 DEEP_REFINEMENT = 10.0  # Flat. Without, 4% more iterations.
 # A model of a solve's work, which a finer mesh has to repay: `Accuracy.mesh_tolerance`.
 FREE_COEFFICIENTS, NEWTON_WORK, LBFGS_WORK, WORK_EXPONENT = 100, 1 / 4, 1 / 5, 2.5
-SHARPENING = 4.0  # Of a smoothed maximum: so little that the pairs stay of use.
+SHARPENING = 4.0  # Of a stand-in: so little that the pairs stay of use.
+FIRST_SOFTNESS = 0.25  # Of a level's peak. A corner then slides to its place in a few steps.
+STEEP_RAMP = 1e-3  # A ramp this narrow is not blamed for a constraint that is out of reach.
 MAX_SHARPNESS = 1e9  # Its width is then that of the passes' error.
 
 # Restoration.

@@ -8,19 +8,17 @@ from numpy.typing import ArrayLike
 
 from casadi_fim.control.descent.history import Step
 from casadi_fim.control.multistart import Options, solve
-from casadi_fim.control.optimize import Comparisons, Method, Names, checked, grouped
-from casadi_fim.control.problem.costs import RunningCost
+from casadi_fim.control.optimize import Comparisons, Method, Names, PathConstraints, checked, grouped
 from casadi_fim.control.problem.problem import ProblemOptions, pose
-from casadi_fim.control.solution import at_nominal, solution_fields
+from casadi_fim.control.terms.costs import FinalCost, RunningCost
 from casadi_fim.dynamics.experiment.description import Experiments
 from casadi_fim.dynamics.model import Model
-from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.dynamics.simulation import Trajectory
 from casadi_fim.experiment_design.information_cost import CriterionOptions, InformationCost
 from casadi_fim.experiment_design.interest import InterestLike
 from casadi_fim.experiment_design.prior import PriorLike
 from casadi_fim.experiment_design.result import Design
-from casadi_fim.numerics.values.aliases import Bounds, Expression, Matrix, Scale, TimeFunction, TimeFunctions, Values
+from casadi_fim.numerics.values.aliases import Bounds, Matrix, Scale, TimeFunction, TimeFunctions, Values
 
 
 def design(
@@ -36,10 +34,10 @@ def design(
     target: float | None = None,
     time_weight: TimeFunction | None = None,
     running_cost: RunningCost | None = None,
-    final_cost: Expression | None = None,
+    final_cost: FinalCost | None = None,
     input_bounds: Bounds | None = None,
     input_rate_bounds: Bounds | None = None,
-    constraints: Comparisons | None = None,
+    constraints: PathConstraints | None = None,
     final_constraints: Comparisons | None = None,
     integral_constraints: Comparisons | None = None,
     hold: ArrayLike | None = None,
@@ -73,17 +71,4 @@ def design(
     setups, values = checked(model, parameters, experiment)
     cost = InformationCost(setups, values, grouped(CriterionOptions, arguments))
     problem = pose(setups, values, grouped(ProblemOptions, arguments), cost)
-    outcome = solve(problem, grouped(Options, arguments))
-    best, initial = at_nominal(outcome.best.iterate), at_nominal(outcome.initial)
-    fields = solution_fields(outcome, best, initial)
-    if noise_of(model).disturbed.any():
-        fields["message"] += " The process noise is linearised about the undisturbed motion."
-    return Design(
-        **fields,
-        information=cost.information(best),
-        initial_information=cost.information(initial),
-        prior=cost.prior,
-        criterion=criterion,
-        interest=cost.interest.names,
-        predictions=cost.interest.predictions(values),
-    )
+    return Design._of(solve(problem, grouped(Options, arguments)))

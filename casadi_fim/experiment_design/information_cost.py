@@ -50,7 +50,7 @@ class InformationCost:
         sizes = parameter_scale(model, parameters, options.scale)
         if not isinstance(options.criterion, str) or options.criterion not in CRITERIA:
             raise FimError(f"criterion must be one of {tuple(CRITERIA)}, but is {options.criterion!r}.")
-        self._criterion, self.name, self.interest = (
+        self.criterion, self.name, self.interest = (
             options.criterion,
             f"{options.criterion} criterion",
             Interest(model, options.interest),
@@ -64,12 +64,12 @@ class InformationCost:
         self._weights = {setup.duration: weight_curve(options.time_weight, setup.duration) for setup in setups}
         self._scalings: dict[bytes, tuple[Array, Array]] = {}
         slopes = self._scaling(parameters)[1]
-        if self._criterion == "condition" and len(slopes) == 1:
+        if self.criterion == "condition" and len(slopes) == 1:
             raise FimError('The condition number of one parameter is always 1. Choose criterion="E".')
         rank = np.linalg.matrix_rank(_balanced(slopes), 1e-10) if None in self.interest.places else len(slopes)
-        if self._criterion in ("D", "condition") and rank < len(slopes):
+        if self.criterion in ("D", "condition") and rank < len(slopes):
             raise FimError(
-                f'The quantities of interest depend on each other, so criterion "{self._criterion}" has no meaning. '
+                f'The quantities of interest depend on each other, so criterion "{self.criterion}" has no meaning. '
                 'Choose "A" or "E".'
             )
         self._may_be_singular = rank < len(sizes)
@@ -88,7 +88,7 @@ class InformationCost:
         matrix = (gram + self.prior) * scaling
         analysis = Identifiability(matrix)
         exact = (
-            evaluate_criterion(self._criterion, analysis.inverse_root(), slopes, sharpness)
+            evaluate_criterion(self.criterion, analysis.inverse_root(), slopes, sharpness)
             if analysis.determines(slopes).all()
             else None
         )
@@ -108,7 +108,7 @@ class InformationCost:
         analysis = Identifiability(matrix + ridge * np.diag(matrix.diagonal()))
         if not analysis.determines(slopes).all():
             return None
-        found = evaluate_criterion(self._criterion, analysis.inverse_root(), slopes, sharpness)
+        found = evaluate_criterion(self.criterion, analysis.inverse_root(), slopes, sharpness)
         on_diagonal = ridge * found.gradient.diagonal()
         bias = abs(float(on_diagonal @ matrix.diagonal())) if ridge > 10 * RANK_TOLERANCE else 0.0
         return Smoothed(
@@ -120,7 +120,7 @@ class InformationCost:
         matrices = (grams + self.prior) * scaling
         roots = np.sqrt(nonzero_sizes(matrices.diagonal(axis1=1, axis2=2).mean(axis=0)))
         inverses = np.linalg.inv(matrices / np.outer(roots, roots) + 100 * RANK_TOLERANCE * np.eye(len(roots)))
-        return criterion_of_many(self._criterion, (slopes / roots) @ inverses @ (slopes / roots).T)
+        return criterion_of_many(self.criterion, (slopes / roots) @ inverses @ (slopes / roots).T)
 
     def why_infinite(self, parameters: Array, gram: Array, experiments: Callable[[], list[Experiment]]) -> str:
         gram = self._without_noise(parameters, gram, experiments)

@@ -1,12 +1,16 @@
 """What `design` returns."""
 
 from dataclasses import dataclass
+from typing import ClassVar, cast
 
 import numpy as np
 
-from casadi_fim.control.solution import Solution
+from casadi_fim.control.multistart import Outcome
+from casadi_fim.control.solution import Solution, at_nominal, solution_fields
 from casadi_fim.dynamics.fisher import Information, unscaled_matrix
 from casadi_fim.dynamics.identifiability import Identifiability
+from casadi_fim.dynamics.noise import noise_of
+from casadi_fim.experiment_design.information_cost import InformationCost
 from casadi_fim.experiment_design.interest import Prediction
 from casadi_fim.numerics.values.arrays import Array
 from casadi_fim.numerics.values.labels import NamedArray, named
@@ -28,6 +32,23 @@ class Design(Solution):
     criterion: str
     interest: tuple[str, ...]
     predictions: tuple[Prediction, ...]
+    _noun: ClassVar[str] = "design"
+
+    @classmethod
+    def _of(cls, outcome: Outcome) -> "Design":
+        best, initial = at_nominal(outcome.best.iterate), at_nominal(outcome.initial)
+        fields, cost = solution_fields(outcome, best, initial), cast(InformationCost, best.problem.gram_cost)
+        if noise_of(best.problem.model).disturbed.any():
+            fields["message"] += " The process noise is linearised about the undisturbed motion."
+        return cls(
+            **fields,
+            information=cost.information(best),
+            initial_information=cost.information(initial),
+            prior=cost.prior,
+            criterion=cost.criterion,
+            interest=cost.interest.names,
+            predictions=cost.interest.predictions(best.problem.parameters),
+        )
 
     @property
     def standard_errors(self) -> NamedArray:

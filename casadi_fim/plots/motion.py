@@ -8,18 +8,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from casadi_fim.control.problem.constraints import ALL_ALONG, AT_THE_END
-from casadi_fim.control.report import ConstraintReport
+from casadi_fim.control.results.report import ConstraintReport
 from casadi_fim.control.solution import Solution
+from casadi_fim.control.terms.constraints import ALL_ALONG, AT, AT_THE_END, DURING
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.simulation import Trajectory
 from casadi_fim.errors import FimError
+from casadi_fim.numerics.curves.signal import Signal
 from casadi_fim.numerics.values.arrays import Array
 from casadi_fim.plots.layout import MUTED, Canvas, add_legend, require, time_panels
 
 _POINTS = 2001
 _MOST_STATES = 10
 _BESIDE = 1e-8  # Of the duration: just before or after a jump, and too close to see.
+_GAP = 2e-3  # Of the duration: more than lies between two samples of a constraint's course.
 _SAME = 1e-5  # Of its range: two courses that are one quantity.
 _COLOURS = ("C0", "C1", "C2", "C4", "C5", "C6", "C8", "C9")  # Red is for limits, and grey for starts.
 
@@ -56,7 +58,12 @@ def trajectories(
     for name, panel in panels.items():
         _frame(panel, np.concatenate([courses[name][1] for courses in results if name in courses]))
         limits = {
-            (limit.kind, limit.relation, limit.bound, run.motion.duration * (limit.kind == AT_THE_END)): None
+            (
+                limit.kind,
+                limit.relation,
+                limit.bound,
+                (run.motion.duration,) if limit.kind == AT_THE_END else limit.times,
+            ): None
             for run in runs
             for limit in run.constraints
             if limit.quantity == name
@@ -120,7 +127,7 @@ def _shown(model: Model, runs: list[_Run], names: Sequence[object] | None) -> li
 
 def _draw_run(panels: dict[str, Axes], run: _Run, colour: str) -> Courses:
     motion, times = run.motion, _times([run.motion, run.start or run.motion])
-    limited = {c.quantity: (c.course.times, c.course.values[:, 0]) for c in run.constraints if c.course is not None}
+    limited = {c.quantity: _with_gaps(c.course, motion.duration) for c in run.constraints if c.course is not None}
     courses, before = limited | _courses(motion, times), _courses(run.start, times) if run.start else {}
     samples = {} if run.sample_times is None else _courses(motion, run.sample_times)
     measured = panels.keys() & motion.model.output_names & samples.keys()
@@ -137,6 +144,12 @@ def _draw_run(panels: dict[str, Axes], run: _Run, colour: str) -> Courses:
         if len(motion.dose_times) and name not in motion.model.input_names:
             _mark_times(panel, motion.dose_times, 1.0, "v", colour, "dose")
     return courses
+
+
+def _with_gaps(course: Signal, duration: float) -> tuple[Array, Array]:
+    """A course has no samples where nothing limits its quantity."""
+    gaps = np.flatnonzero(np.diff(course.times) > _GAP * duration) + 1
+    return np.insert(course.times, gaps, np.nan), np.insert(course.values[:, 0], gaps, np.nan)
 
 
 def _times(motions: list[Trajectory]) -> Array:
@@ -171,12 +184,16 @@ def _frame(panel: Axes, values: Array) -> None:
         panel.set_ylim(max(low, values.min() - 2 * span), min(high, values.max() + 2 * span))
 
 
-def _draw_limit(panel: Axes, kind: str, relation: str, bound: float, time: float) -> None:
+def _draw_limit(panel: Axes, kind: str, relation: str, bound: float, times: tuple[float, ...]) -> None:
     low, high = panel.get_ylim()
     if not low - 3 * (high - low) <= bound <= high + 3 * (high - low):
         return
     if kind == ALL_ALONG:
         panel.axhline(bound, color="C3", linestyle=":", label="limit")
-    elif kind == AT_THE_END:
+    elif kind == DURING:
+        panel.plot(times, [bound] * 2, "|:", color="C3", label="limit")
+    elif kind in (AT, AT_THE_END):
         marker = {"==": "o", "<=": "v", ">=": "^"}[relation]
-        panel.plot(time, bound, marker, color="C3", label="limit at the end")
+        panel.plot(
+            times, [bound], marker, color="C3", label="limit at the end" if kind == AT_THE_END else "limit at a time"
+        )

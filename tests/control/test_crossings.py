@@ -9,6 +9,7 @@ import pytest
 import casadi_fim as cf
 from casadi_fim.control.projection.adjoint import Adjoint
 from casadi_fim.control.projection.forward import Projector
+from casadi_fim.control.projection.iterate import Smoothing
 
 t, x, v, u, a, b, level = map(ca.SX.sym, ["t", "x", "v", "u", "a", "b", "level"])
 FORCES = {
@@ -23,6 +24,7 @@ class Reached(Exception):
     """With a projector, and the arguments of its call."""
 
 
+@pytest.mark.filterwarnings("ignore:running_cost may have a kink")
 @pytest.mark.parametrize(("name", "times"), [(name, np.arange(1, 8) / 2) for name in FORCES] + [("friction", None)])
 def test_against_finite_differences(name, times, monkeypatch):
     dynamics = [v, u - a * x - FORCES[name]]
@@ -43,9 +45,9 @@ def test_against_finite_differences(name, times, monkeypatch):
 
     def cost(change):
         static, coefficients = decision.static + change[:1], decision.coefficients + change[1:, None]
-        rollout = projector(0, replace(decision, static=static, coefficients=coefficients), 1e-11)[0]
+        rollout = projector(0, replace(decision, static=static, coefficients=coefficients), 1e-11, Smoothing())[0]
         return rollout.cost + np.vdot(weights, rollout.gram)
 
-    gradient = Adjoint()(projector(0, decision, 1e-11)[0], 1.0, weights, 1e-10).unknowns
+    gradient = Adjoint()(projector(0, decision, 1e-11, Smoothing())[0], 1.0, weights, 1e-10).unknowns
     for step in 1e-4 * np.random.default_rng(0).normal(size=(3, len(gradient))):
         assert gradient @ step == pytest.approx((cost(step) - cost(-step)) / 2, abs=1e-7 * np.linalg.norm(gradient))

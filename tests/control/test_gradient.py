@@ -75,8 +75,10 @@ def test_every_derivative_is_that_of_finite_differences(case):
     )
     arguments |= {
         "criterion": "D", "information_weight": 1, "running_cost": 0.1 * u**2 + x * v * heat + t * w * u,
-        "final_cost": x**2 * heat + t * v + u, "constraints": [x * u <= 9], "final_constraints": [x * v + t == 1],
-        "integral_constraints": [u**2 + x <= 9], "input_bounds": (-5, 5),
+        "final_cost": [x**2 * heat + t * v + u, cf.At(0.9, x * v * heat), cf.At(1.25, x * u + t * v)],
+        "constraints": [x * u <= 9, cf.During(0.3, 0.8, v * t <= 9), cf.At(0.9, x * v == 1), cf.At(0.6, x + w <= 9)],
+        "final_constraints": [x * v + t == 1], "integral_constraints": [u**2 + x <= 9],
+        "input_bounds": (-5, 5),
     } | options  # fmt: skip
     criterion, options = (
         kind(**{f.name: arguments[f.name] for f in dataclasses.fields(kind)})
@@ -100,7 +102,10 @@ def test_every_derivative_is_that_of_finite_differences(case):
 
     def at(decisions):
         return Iterate(
-            problem, [project(i, decision, 1e-11) for i, decision in enumerate(decisions)], 1e-11, Smoothing()
+            problem,
+            [project(i, decision, 1e-11, Smoothing()) for i, decision in enumerate(decisions)],
+            1e-11,
+            Smoothing(),
         )
 
     local, generator = Lineariser(problem, 0)(at(decisions)), np.random.default_rng(0)

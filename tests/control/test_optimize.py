@@ -204,7 +204,7 @@ BAD_OPTIONS = [
     ({"constraints": [SYSTEM.rate]}, "comparison"),
     ({"constraints": [True]}, r"constraints\[0\]"),
     ({"constraints": [SYSTEM.rate == 0]}, "equality"),
-    ({"constraints": [SYSTEM.rate <= np.inf]}, "finite"),
+    ({"constraints": [SYSTEM.rate <= -np.inf]}, "finite"),
     ({"integral_constraints": [SYSTEM.rate <= SYSTEM.angle]}, "number on one side"),
     ({"hold": 0.5}, "np.arange"),
     ({"hold": [1, 7]}, "between 0 and the duration"),

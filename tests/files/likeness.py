@@ -39,7 +39,7 @@ def assert_alike(loaded, original, place="it"):
             assert_alike(*pair, f"{place}[{index}]")
     elif isinstance(original, dict):
         assert loaded.keys() == original.keys(), place
-        for key in original:
+        for key in original.keys() - {"_solver"}:  # Only `solve_again` needs that, and no file holds it.
             assert_alike(loaded[key], original[key], f"{place}.{key}")
     elif hasattr(original, "__dict__"):
         assert type(loaded) is type(original), place

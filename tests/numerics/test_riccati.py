@@ -76,7 +76,7 @@ def test_the_interior_point_method_finds_the_minimum_that_scipy_finds(qp, seed, 
         np.einsum("kiu,ki", maps, gradient),
     )
     upper = np.r_[[np.inf] * 4, generator.uniform(0.5, 5, 5)]
-    given = Rows(values, np.r_[np.zeros(7), -upper[7:]], upper, np.zeros(9), np.zeros(9))
+    given = Rows(values, np.r_[np.zeros(7), -upper[7:]], upper, *np.zeros((3, 9)))
 
     found = np.zeros(9)
     for mu in 10.0 ** -np.arange(1, 10):
@@ -101,9 +101,9 @@ def test_the_interior_point_method_finds_the_minimum_that_scipy_finds(qp, seed, 
 def test_what_each_kind_of_row_is_charged():
     """One under its barrier, one past it, an equality, and a compliant equality."""
     values, weights = np.array([-2.0, 0.5, -3.0, 4.0]), np.array([10.0, 10.0, 2.0, 9.0])
-    rows = Rows(values, np.array([0, 0, -2.0, -9.0]), weights, np.array([0, 0, 0, 8.0]), np.zeros(4))
+    rows = Rows(values, np.array([0, 0, -2.0, -9.0]), weights, np.array([0, 0, 0, 8.0]), *np.zeros((2, 4)))
     barriers = -0.1 * np.log(2) + 10 * (0.5 + 0.01) - 0.1 * np.log(0.01)
-    assert charges(values, rows, weights, 0.1) == pytest.approx((barriers + 6 + 1, 5 + 6 + 1))
+    assert charges(values, rows, weights, 0.1) == pytest.approx((barriers + 6 + 1, 5 + 6 + 1, 0))
 
 
 def test_collocation_gives_the_matrix_exponential():

@@ -1,29 +1,27 @@
-"""Making the problem that is solved more exact as the descent nears its end: passes, smoothed maxima and meshes."""
+"""Making the problem that is solved more exact as the descent nears its end: its passes, meshes and corners."""
 
-from dataclasses import dataclass, replace
-
-import numpy as np
+from dataclasses import dataclass
 
 from casadi_fim.control import tuning
 from casadi_fim.control.descent.error_estimate import estimate_error
 from casadi_fim.control.descent.refinement import fit_meshes, with_fitting_grids
 from casadi_fim.control.descent.search_step import SearchStep
+from casadi_fim.control.descent.smoothing import loss_of_softening, narrow
 from casadi_fim.control.descent.state import SolverState
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.projection.growth import Spectrum
-from casadi_fim.control.projection.iterate import Smoothing
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 
 
 def first_rtol(problem: Problem) -> float:
     """A design's passes are dear, and its first gains are large. But a path constraint is kept from the start on."""
-    return tuning.FIRST_RTOL if problem.gram_cost is None or problem.path_constraints else tuning.DESIGN_RTOL
+    return tuning.FIRST_RTOL if problem.gram_cost is None or problem.groups.paths else tuning.DESIGN_RTOL
 
 
 def _fitting_rtol(state: SolverState, error: float, tolerance: float) -> float:
     """For the passes of a step at that optimality error."""
     iterate, discretisation = state.iterate, state.linearisation.discretisation
-    if iterate.problem.path_constraints and discretisation.is_cut:
+    if iterate.problem.groups.paths and discretisation.is_cut:
         return TIGHT_TOLERANCE  # An unstable motion magnifies an error so much that it could hide a violation.
     # At a constraint an error of the pass costs in the first order. A design's passes are too dear for every one.
     if len(discretisation.end_rows) or (iterate.problem.constraints and not iterate.criteria):
@@ -82,48 +80,40 @@ class Accuracy:
         self.noise = 2 * error if is_noise else self.noise
         return is_noise
 
-    def sharpen(self, state: SolverState, step: SearchStep) -> bool:
-        """A maximum is smoothed less once that loses more than a step can gain. The passes tighten as it gains less."""
-        iterate, tolerance, error = state.iterate, self.tolerance(state), step.optimality_error
-        state.rtol = min(state.rtol, _fitting_rtol(state, error, tolerance))
-        (sharpness, scale), hidden = iterate.smoothing, 0.0
-        if iterate.problem.target:  # The stand-in may lie below the criterion, and hide that it breaks the target.
-            criterion = iterate.criterion
-            hidden = min(criterion.gap, criterion.exact - criterion.smooth) / criterion.smooth
-        least = tuning.DOMINANCE * error
-        is_lossy = smoothing_error(state) / state.cost_scale > max(tuning.DISCRETISATION_SLACK * tolerance, least)
-        if is_lossy or hidden > max(tuning.TOLERANCE, least):
-            sharpness = min(sharpness * tuning.SHARPENING, tuning.MAX_SHARPNESS)
-        if iterate.problem.worst_case and abs(np.log(scale / state.cost_scale)) > 1:
-            scale = state.cost_scale
-        if (sharpness, scale) == iterate.smoothing:
-            return False
-        state.move_to(state.linearised(replace(iterate, smoothing=Smoothing(sharpness, scale))))
-        return True
+    def fit_passes(self, state: SolverState, step: SearchStep) -> None:
+        """They tighten as the steps gain less."""
+        state.rtol = min(state.rtol, _fitting_rtol(state, step.optimality_error, self.tolerance(state)))
 
     def grid_accuracy(self, state: SolverState, error: float) -> float:
         return max(min(error, tuning.MAX_GRID_ERROR) / tuning.DISCRETISATION_SLACK, self.tolerance(state))
 
     def refine(self, state: SolverState, step: SearchStep) -> bool:
-        """Moves to finer meshes, if that is predicted to pay, and to gain more than steps on these."""
+        """Moves to finer meshes or to sharper corners, if that is predicted to gain more than steps without."""
         error = step.optimality_error
         self.review_by = state.steps + max(tuning.PATIENCE, state.steps // 2)
         if state.move_to_mesh(with_fitting_grids(state.iterate, self.grid_accuracy(state, error))):
             return True
-        if (
-            error < tuning.SETTLING
-            and state.unchecked_gain > tuning.FIRST_REVIEW
-            and fit_meshes(state, check_growth=True)
-        ):
+        is_unchecked = error < tuning.SETTLING and state.unchecked_gain > tuning.FIRST_REVIEW
+        if is_unchecked and fit_meshes(state, check_growth=True):
             return True
         self.review_at = min(error / tuning.DISCRETISATION_SLACK, self.review_at)
-        if self.is_mesh_settled and error < tuning.FIRST_REVIEW:
+        # A sharp corner hardly slides along a mesh, so it is sharpened only once the mesh loses far less than it does.
+        loss = loss_of_softening(state, step) / (state.cost_scale + step.merit.paid)
+        loss *= loss > tuning.SMOOTH_DISCRETISATION_SLACK * self.tolerance(state)
+        if not (self.is_mesh_settled and error < tuning.FIRST_REVIEW) and self._refine_input(state, step, loss):
+            return True
+        self.review_at = max(self.review_at, min(loss / tuning.DOMINANCE, error / 2))
+        if loss <= tuning.DOMINANCE * error or not narrow(state):
             return False
-        estimate, least = estimate_error(state, step), self.mesh_tolerance(state)
+        self.review_at, self.is_mesh_settled, self.noise = loss / tuning.DISCRETISATION_SLACK, False, 0.0
+        return True
+
+    def _refine_input(self, state: SolverState, step: SearchStep, loss: float) -> bool:
+        estimate, error, least = estimate_error(state, step), step.optimality_error, self.mesh_tolerance(state)
         gain = max(estimate.gain, 0.0) / (state.cost_scale + step.merit.paid)
         self.mesh_gain = gain if gain <= least or error <= self.tolerance(state) else 0.0
         self.is_mesh_settled = gain + error <= least and (state.hessian.is_exact or error <= self.tolerance(state))
-        if gain <= max(least, error):
+        if gain <= max(least, error, loss / tuning.DISCRETISATION_SLACK):
             return False
         # Halving leaves up to a third of what a sharp switch loses, so one that loses much is halved twice.
         is_deep = gain > tuning.DEEP_REFINEMENT * least
@@ -134,15 +124,6 @@ class Accuracy:
         self.mesh_gain = gain / 2 * self.is_mesh_settled
         self.review_at, self.noise = gain / (tuning.DISCRETISATION_SLACK if is_deep else tuning.DOMINANCE), 0.0
         return True
-
-
-def smoothing_error(state: SolverState) -> float:
-    """In the cost's units."""
-    iterate = state.iterate
-    if not iterate.problem.target:
-        return iterate.cost.gap
-    worth = max(state.multipliers[-1], state.cost_scale)
-    return iterate.cost.gap + iterate.criterion.gap / iterate.criterion.smooth * worth
 
 
 def tighten(state: SolverState, rtol: float) -> bool:

@@ -1,17 +1,35 @@
 """What a descent may return: an iterate integrated again at the tight tolerance, and looked at closely."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from casadi_fim.control import tuning
 from casadi_fim.control.descent.history import Step
 from casadi_fim.control.descent.refinement import with_fitting_grids
 from casadi_fim.control.descent.state import SolverState
+from casadi_fim.control.direction.hessian import HessianModel
 from casadi_fim.control.linearisation.feasibility import Feasibility
+from casadi_fim.control.linearisation.multipliers import Multipliers
 from casadi_fim.control.linearisation.scaling import cost_scale
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.status import Status, Stop
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 from casadi_fim.numerics.values.arrays import Array
+
+
+class Duals(NamedTuple):
+    """What a converged descent knows besides its iterate. `of_inputs` are each run's `Box.bound_slopes`."""
+
+    multipliers: Multipliers
+    of_inputs: list[Array]
+    hessian: HessianModel | None
+
+    @staticmethod
+    def at(state: SolverState, rows: Array) -> "Duals":
+        multipliers = Multipliers.of(discretisation := state.linearisation.discretisation, rows)
+        parts = zip(discretisation.boxes, multipliers.runs, state.iterate.rollouts, strict=True)
+        of_inputs = [box.bound_slopes(own.box, rollouts[0].time_scale) for box, own, rollouts in parts]
+        return Duals(multipliers, of_inputs, state.hessian.memory())
 
 
 @dataclass(frozen=True)
@@ -26,6 +44,7 @@ class Candidate:
     stop: Stop = Stop(Status.STALLED, "")  # noqa: RUF009
     history: tuple[Step, ...] = ()
     is_at_saddle: bool = False
+    duals: Duals | None = None
 
     @staticmethod
     def of(
@@ -43,7 +62,7 @@ class Candidate:
 
     @property
     def cost(self) -> float:
-        return self.iterate.cost.exact
+        return self.iterate.written_cost
 
     @property
     def rank(self) -> tuple[float, float]:

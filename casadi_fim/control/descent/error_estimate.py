@@ -37,7 +37,7 @@ class ErrorEstimate(NamedTuple):
 def estimate_error(state: SolverState, step: SearchStep) -> ErrorEstimate:
     """From the step on those finer meshes, beside `step` on these. Raises IntegrationError."""
     iterate, finer = state.iterate, state.copy()
-    if iterate.problem.order == 1 and not iterate.problem.path_constraints:
+    if iterate.problem.order == 1 and not iterate.problem.groups.paths:
         return ErrorEstimate(0.0, [])
     meshes = [decision.mesh.refined(np.ones(len(decision.mesh.cells) - 1, bool)) for decision in iterate.decisions]
     if not finer.move_to_mesh(on_meshes(iterate, meshes)):
@@ -45,15 +45,23 @@ def estimate_error(state: SolverState, step: SearchStep) -> ErrorEstimate:
     found = solve_step(finer)
     of_inputs, of_paths = _stage_indicators(finer, found)
     indicators: list[Array] = []
-    for decision, mesh, frame in zip(iterate.decisions, meshes, finer.linearisation.discretisation.frames, strict=True):
+    frames = finer.linearisation.discretisation.frames
+    for index, (decision, mesh, frame) in enumerate(zip(iterate.decisions, meshes, frames, strict=True)):
         own, pieces = of_paths[frame.cells][:-1], mesh.pieces[:-1]
         if not mesh.basis.stepwise:
             by_piece = np.bincount(pieces, of_inputs[frame.cells][:-1])
             by_piece[0] += of_inputs[frame.first]
             by_piece = np.convolve(by_piece, _SPREAD)[: mesh.basis.pieces]
             own = own + (by_piece / np.diff(mesh.basis.breaks))[pieces] * mesh.widths[:-1]
-        indicators.append(np.add.reduceat(own, mesh.cells.searchsorted(decision.mesh.cells[:-1])))
-    return ErrorEstimate(found.decrease - step.decrease, indicators)
+        firsts = mesh.cells.searchsorted(decision.mesh.cells[:-1])
+        indicators.append(np.add.reduceat(own, firsts))
+        if state.has_cost and iterate.problem.groups.has_hinges:
+            coarse, fine = (
+                np.mean([r.hinge_costs[:-1] for r in each.rollouts[index]], 0) for each in (iterate, finer.iterate)
+            )
+            indicators[-1] += np.abs(coarse - np.add.reduceat(fine, firsts))
+    tightening = (iterate.hinge_cost - finer.iterate.hinge_cost) * state.has_cost
+    return ErrorEstimate(found.decrease - step.decrease + tightening, indicators)
 
 
 def _stage_indicators(state: SolverState, step: SearchStep) -> tuple[Array, Array]:
@@ -66,9 +74,12 @@ def _stage_indicators(state: SolverState, step: SearchStep) -> tuple[Array, Arra
     curvature = np.abs(
         (((hessian.blocks @ vectors[:, :, None])[:, :, 0] + hessian.diagonal * vectors) * vectors).sum(axis=1)
     )
-    ratios = np.maximum(-values * solution.multipliers / state.mu, 1.0)
+    prices, multipliers = step.merit.rows.prices, solution.multipliers
+    ratios = np.maximum(
+        np.maximum(-values * multipliers, values * (prices - multipliers) * (prices > 0)) / state.mu, 1.0
+    )
     worth = state.mu * (ratios - 1 - np.log(ratios))
-    worth += np.abs(np.maximum(values, 0.0) - np.maximum(solution.values, 0.0)) * solution.multipliers
+    worth += np.abs(np.maximum(values, 0.0) - np.maximum(solution.values, 0.0)) * multipliers * (prices == 0)
     worth[discretisation.end_rows] = 0.0
     of_boxes, of_paths = (
         np.bincount(discretisation.row_stages[rows], worth[rows], len(vectors)).astype(float)

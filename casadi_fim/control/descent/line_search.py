@@ -119,7 +119,9 @@ def _ratio(state: SolverState, step: SearchStep, iterate: Iterate, size: float, 
     predicted = step.merit_decrease * size * (2 - size)
     if not (predicted > 0 and np.isfinite(iterate.cost.smooth)):
         return -np.inf, 0.0
-    change = (iterate.cost.smooth - state.iterate.cost.smooth) * state.has_cost
+    change = (
+        iterate.cost.smooth - iterate.hinge_cost - state.iterate.cost.smooth + state.iterate.hinge_cost
+    ) * state.has_cost
     values = merit.rows.values + (discretisation.values(iterate) - state.linearisation.values)
     ratio = -merit.rise(change, values) / predicted
     if ratio < tuning.SUCCESSFUL and may_drift and len(ends := discretisation.end_rows):

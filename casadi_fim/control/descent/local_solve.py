@@ -1,6 +1,7 @@
 """One local solve: descents, and restorations between them, from a first iterate to a candidate."""
 
 import contextlib
+import copy
 import enum
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,7 +11,7 @@ import numpy as np
 
 from casadi_fim.control import tuning
 from casadi_fim.control.descent.accuracy import Accuracy
-from casadi_fim.control.descent.candidate import Candidate
+from casadi_fim.control.descent.candidate import Candidate, Duals
 from casadi_fim.control.descent.history import CutShortError, History
 from casadi_fim.control.descent.loop import NEEDS_RESTORATION, descend
 from casadi_fim.control.descent.refinement import with_fitting_cells, with_fitting_grids
@@ -61,9 +62,14 @@ class LocalSolver:
     ) -> None:
         self._project, self._hessian, self._tolerance, self._history = project, hessian, tolerance, history
 
-    def __call__(self, start: Iterate, sizes: list[Array], opening: Opening = Opening.DESCENT) -> Candidate:
-        """Whatever ends it, this is its best iterate within the constraints, if any. Raises IntegrationError."""
-        self._history.best, self._state = None, self._first_state(start, sizes)
+    def __call__(
+        self, start: Iterate, sizes: list[Array], opening: Opening = Opening.DESCENT, duals: Duals | None = None
+    ) -> Candidate:
+        """Whatever ends it, this is its best iterate within the constraints, if any. Raises IntegrationError.
+
+        With the `duals` of a solve nearby, it starts warm.
+        """
+        self._history.best, self._state = None, self._first_state(start, sizes, duals)
         try:
             self._history.record(self._state)
             ending = self._descents(opening)
@@ -81,11 +87,14 @@ class LocalSolver:
             found = replace(found, stop=_ON_A_RIDGE)
         return found
 
-    def _first_state(self, iterate: Iterate, sizes: list[Array]) -> SolverState:
-        hessian = self._hessian()
+    def _first_state(self, iterate: Iterate, sizes: list[Array], duals: Duals | None = None) -> SolverState:
+        hessian = copy.copy(duals.hessian) if duals and duals.hessian else self._hessian()
         iterate = with_fitting_cells(iterate, Feasibility(iterate), followed_states(iterate, hessian.state_count))
         iterate = with_fitting_grids(iterate, tuning.FIRST_REVIEW)
-        return SolverState.at(iterate, sizes, self._project, hessian, Penalty(), has_cost=True)
+        state = SolverState.at(iterate, sizes, self._project, hessian, Penalty(), has_cost=True)
+        if duals:
+            state.start_warm(duals.multipliers)
+        return state
 
     def _descents(self, opening: Opening) -> Candidate | Stop:
         for count in range(tuning.MAX_RESTORATIONS):
@@ -114,7 +123,9 @@ class LocalSolver:
         is_good = found is not None and found.feasibility.is_acceptable
         margin = tuning.SAME_COST * self._state.cost_scale * stop.converged
         is_last = best is not None and best.linearisation is self._state.linearisation
-        if best is not None and not (found and is_good and (is_last or best.iterate.cost.exact >= found.cost - margin)):
+        if best is not None and not (
+            found and is_good and (is_last or best.iterate.cost.exact >= found.iterate.cost.exact - margin)
+        ):
             with contextlib.suppress(IntegrationError):
                 earlier = Candidate.at(best)
                 if found is None or (

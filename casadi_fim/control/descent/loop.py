@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from casadi_fim.control import tuning
-from casadi_fim.control.descent.accuracy import Accuracy, smoothing_error, tighten
-from casadi_fim.control.descent.candidate import Candidate
+from casadi_fim.control.descent.accuracy import Accuracy, tighten
+from casadi_fim.control.descent.candidate import Candidate, Duals
 from casadi_fim.control.descent.convergence import Figures, convergence_check
 from casadi_fim.control.descent.history import History
 from casadi_fim.control.descent.line_search import Trial, line_search, take_step
 from casadi_fim.control.descent.refinement import fit_meshes, with_fitting_grids
 from casadi_fim.control.descent.search_step import SearchStep, search_step, with_less_regularisation
+from casadi_fim.control.descent.smoothing import loss_of_maxima, loss_of_softening, sharpen
 from casadi_fim.control.descent.state import SolverState
 from casadi_fim.control.status import Status, Stop
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
@@ -31,7 +32,8 @@ def descend(state: SolverState, accuracy: Accuracy, history: History) -> Candida
             return NEEDS_RESTORATION
 
         # When little is left to gain, make the problem more exact, or else stop.
-        if accuracy.sharpen(state, step):
+        accuracy.fit_passes(state, step)
+        if sharpen(state, step, accuracy.tolerance(state)):
             continue
         if accuracy.is_review_due(state, step):
             if step.optimality_error <= tuning.DISCRETISATION_SLACK * accuracy.tolerance(state):
@@ -75,17 +77,19 @@ def _converged(state: SolverState, step: SearchStep, accuracy: Accuracy) -> Cand
     hidden = state.hessian.remaining(max(step.merit_decrease, 0.0)) - step.merit_decrease
     if state.failures:  # The regularisation that followed is no reason to believe in less.
         hidden = max(hidden, state.error_at_failure * scale - state.gap - step.merit_decrease)
-    error = accuracy.mesh_gain * scale + smoothing_error(state)
+    error = accuracy.mesh_gain * scale + loss_of_maxima(state) + loss_of_softening(state, step)
     figures = Figures(scale, step.decrease + hidden, step.solution.duality_gap, error, state.feasibility.worst)
     if not convergence_check(figures, tolerance, np.inf):
         return None
     allowed, result = accuracy.mesh_tolerance(state) + 2 * tuning.DISCRETISATION_SLACK * tolerance, Candidate.at(state)
     error += abs(result.iterate.cost.smooth - state.iterate.cost.smooth)
+    error += max(result.cost - result.iterate.cost.exact, 0.0)  # What hinges cost between the nodes.
     figures = figures._replace(
         cost_scale=result.cost_scale, discretisation_error=error, violation=result.feasibility.worst
     )
     if convergence_check(figures, (1 + tuning.RESCALING) * tolerance, allowed):
-        return replace(result, stop=_success(figures, accuracy), is_at_saddle=state.hessian.is_indefinite)
+        duals = Duals.at(state, step.solution.multipliers)
+        return replace(result, stop=_success(figures, accuracy), is_at_saddle=state.hessian.is_indefinite, duals=duals)
     tighten(state, TIGHT_TOLERANCE)
     state.rescale()
     fit_meshes(state, state.iterate)

@@ -151,6 +151,9 @@ def _too_wide(
                 ranges[columns.states], tuning.NOISE_OF_REACH * ranges[columns.states].max(initial=0.0)
             )
             chosen |= (errors[:, watched] > tolerances * ranges[watched]).any(axis=1)
+            if groups.has_hinges:
+                hinges = rollout.values[:, columns.hinges]
+                chosen |= (errors[:, columns.hinges] > tuning.STATE_ERROR * np.abs(hinges).max(axis=0)).any(axis=1)
             if groups.paths:
                 own = slice(index * groups.each, index * groups.each + groups.paths)
                 chosen |= _misjudged(rollout, errors[:, columns.path], feasibility, own)

@@ -12,6 +12,7 @@ from casadi_fim.control.descent.history import History
 from casadi_fim.control.descent.line_search import line_search, take_step
 from casadi_fim.control.descent.refinement import fit_meshes
 from casadi_fim.control.descent.search_step import SearchStep, search_step, with_less_regularisation
+from casadi_fim.control.descent.smoothing import narrow
 from casadi_fim.control.descent.state import SolverState
 from casadi_fim.control.direction.hessian import HessianModel
 from casadi_fim.control.direction.penalty import SquaredViolation
@@ -44,6 +45,11 @@ def restore(state: SolverState, history: History, relax_path_constraints: bool =
                 break
             last = from_there(longer)
             best = last if last.feasibility.worst < best.feasibility.worst else best
+    # A ramp is on the safe side of its jump, so a wide one may be what keeps the constraints out of reach.
+    while state.iterate.problem.formulation.ramps and best.iterate.smoothing.softness > tuning.STEEP_RAMP:
+        if best.feasibility.is_acceptable or not narrow(best):
+            break
+        best = from_there(best.iterate)
     return best
 
 

@@ -16,7 +16,7 @@ _MAX_CONVEXIFICATIONS = 60  # Each multiplies the regularisation by ten, so this
 class Merit(NamedTuple):
     """What a step has to lower: the cost, plus the `charges` on the rows. Those are `charged` at the iterate.
 
-    `paid` is their part for what the iterate breaks.
+    `paid` is their part for what the iterate breaks. The cost's hinges are among the rows, and cost `hinges`.
     """
 
     rows: Rows
@@ -24,6 +24,7 @@ class Merit(NamedTuple):
     mu: float
     charged: float
     paid: float
+    hinges: float
 
     def rise(self, cost_change: float, values: Array) -> float:
         return cost_change + charges(values, self.rows, self.weights, self.mu)[0] - self.charged
@@ -76,13 +77,13 @@ def _judged(state: SolverState, rows: Rows, solution: QPSolution) -> SearchStep:
     merit = Merit(rows, weights, mu, *charges(rows.values, rows, weights, mu))
     # The QP's own slacks are positive, where a difference of its values may round to zero.
     np.minimum(solution.values[:boxes], -solution.point[1, :boxes], out=solution.values[:boxes])
-    charged, paid = charges(solution.values, rows, weights, mu)
+    charged, paid, hinges = charges(solution.values, rows, weights, mu)
     # A downward curvature is not counted on, so that a decrease means that the direction starts downhill.
     change = solution.slope + max(solution.curvature, 0.0) / 2
     merit_decrease = merit.charged - charged - change
     remaining = state.hessian.remaining(max(merit_decrease, 0.0)) + state.gap
     error = remaining / max(state.cost_scale + merit.paid, 1e-300)
-    return SearchStep(solution, merit, merit_decrease, merit.paid - paid - change, error)
+    return SearchStep(solution, merit, merit_decrease, merit.paid - paid + merit.hinges - hinges - change, error)
 
 
 def _with_steered_penalty(state: SolverState, step: SearchStep) -> SearchStep:

@@ -1,7 +1,7 @@
 """The one state of a descent, and its ways to move: to another iterate, or to other meshes."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,10 +11,11 @@ from casadi_fim.control.direction.penalty import Penalty
 from casadi_fim.control.linearisation.feasibility import Feasibility
 from casadi_fim.control.linearisation.feedback import projected, regulator_factors
 from casadi_fim.control.linearisation.linearisation import Linearisation, Lineariser
+from casadi_fim.control.linearisation.multipliers import Multipliers
 from casadi_fim.control.linearisation.scaling import Scaling, grown_input_sizes
 from casadi_fim.control.problem.mesh import Mesh
 from casadi_fim.control.projection.forward import Projector
-from casadi_fim.control.projection.iterate import Iterate
+from casadi_fim.control.projection.iterate import Iterate, Smoothing
 from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.riccati.interior_point import QPSolution
 from casadi_fim.numerics.values.arrays import Array
@@ -68,6 +69,15 @@ class SolverState:
             rtol=iterate.tolerance, funnel=tuning.FIRST_FUNNEL * has_cost, first_size=scaling.sizes.max(),
         )  # fmt: skip
 
+    def start_warm(self, multipliers: Multipliers) -> None:
+        """Near an optimum, the barrier and the regularisation need not keep the first steps short."""
+        self.multipliers = multipliers.rows(self.linearisation.discretisation)
+        self.gap = min(
+            self.gap, (tuning.WARM_GAP if self.hessian.is_exact else tuning.WARM_LBFGS_GAP) * self.cost_scale
+        )
+        if self.hessian.is_exact:
+            self.hessian.regularisation = tuning.WARM_REGULARISATION
+
     @property
     def iterate(self) -> Iterate:
         return self.linearisation.iterate
@@ -112,7 +122,7 @@ class SolverState:
             return False
         old, new = self.linearisation, self.linearised(iterate)
         self.linearisation, self.qp_solution, self.hessian = new, None, self.hessian.on_mesh(old, new)
-        self.multipliers = new.discretisation.carried(old.discretisation, self.multipliers)
+        self.multipliers = Multipliers.of(old.discretisation, self.multipliers).rows(new.discretisation)
         if any(map(_differ_in_feedback, old.discretisation.meshes, new.discretisation.meshes)):
             self.scaling = Scaling(new, self.input_sizes, self.has_cost)
         else:
@@ -133,12 +143,19 @@ class SolverState:
 
     def integrated_again(self, rtol: float, project: Projector) -> Iterate:
         """The iterate, at that tolerance if its own is looser."""
-        if self.iterate.tolerance <= rtol:
-            return self.iterate
-        still, factors = np.zeros(self.linearisation.qp.shape), regulator_factors(self.linearisation, self.scaling)
-        iterate = projected(project, self.linearisation, still, factors, rtol, trial=False)
+        return self.iterate if self.iterate.tolerance <= rtol else self.projected_again(rtol, project)
+
+    def projected_again(
+        self, rtol: float | None = None, project: Projector | None = None, smoothing: Smoothing | None = None
+    ) -> Iterate:
+        """The same decisions, but for what feedback changes. Whatever is not given stays as it is."""
+        linearisation, factors = self.linearisation, regulator_factors(self.linearisation, self.scaling)
+        if smoothing is not None:
+            linearisation = replace(linearisation, iterate=self.iterate.with_smoothing(smoothing))
+        still = np.zeros(linearisation.qp.shape)
+        iterate = projected(project or self.project, linearisation, still, factors, rtol or self.rtol, trial=False)
         if not np.isfinite(iterate.cost.smooth):
-            raise IntegrationError("The cost is infinite at a tighter tolerance.")
+            raise IntegrationError("The cost is infinite when it is integrated again.")
         return iterate
 
 

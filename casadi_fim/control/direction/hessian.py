@@ -69,6 +69,10 @@ class HessianModel:
     def learn(self, old: Linearisation, new: Linearisation, multipliers: Array, decrease: float) -> None:
         """From two iterates on one mesh, and the decrease that was predicted at the old one."""
 
+    def memory(self) -> "HessianModel | None":
+        """A model that has only what this one has learnt, if anything, for a later descent on the same mesh."""
+        return None
+
     def on_mesh(self, old: Linearisation, new: Linearisation) -> "HessianModel":
         """For the same iterate on another mesh. This one stays as it is."""
         return copy.copy(self)
@@ -88,17 +92,15 @@ def term_weights(linearisation: Linearisation, index: int, scenario: int, multip
     discretisation, groups = linearisation.discretisation, linearisation.iterate.problem.groups
     quadrature, share = discretisation.meshes[index].weights, linearisation.iterate.cost.gradient[scenario]
     first, integrals = len(discretisation.slots.followed), discretisation.slots.integrals
-    weights, first_final = (
-        np.zeros((len(quadrature), NODES, first + 2 + groups.each)),
-        first + 1 + integrals + groups.paths,
-    )
-    weights[:, :, first], weights[-1, -1, first_final] = share * quadrature, share
+    run, mesh = linearisation.iterate.problem.runs[index], discretisation.meshes[index]
+    first_final, costs = first + 1 + integrals + groups.paths, len(run.formulation.cost_times)
+    weights = np.zeros((len(quadrature), NODES, first + 1 + costs + groups.each))
+    weights[:, :, first], ends = share * quadrature, discretisation.ends(multipliers, index)[:, scenario]
+    finals = np.concatenate([[share] * costs, ends[integrals:]])
+    weights.reshape(-1, weights.shape[2])[run.final_nodes(mesh), np.arange(first_final, weights.shape[2])] = finals
     if groups.paths:
         at_nodes = discretisation.paths(multipliers, index)[:, scenario] @ TO_BERNSTEIN
         weights[:, :, first_final - groups.paths : first_final] = at_nodes.transpose(1, 2, 0)
-    if groups.each > groups.paths:
-        ends = discretisation.ends(multipliers, index)[:, scenario]
-        weights[-1, -1, first_final + 1 :] = ends[integrals:]
-        if integrals:
-            weights[:, :, first + 1 : first + 1 + integrals] = quadrature[:, :, None] * ends[:integrals]
+    if integrals:
+        weights[:, :, first + 1 : first + 1 + integrals] = quadrature[:, :, None] * ends[:integrals]
     return weights

@@ -133,6 +133,12 @@ class LBFGS(HessianModel):
         self._steps = self._changes = self._known_steps = _NO_PAIRS
         self._has_news = False
 
+    def memory(self) -> "LBFGS":
+        other = LBFGS()
+        other._steps, other._changes, other._has_news = self._steps, self._changes, bool(self._steps.size)
+        other.regularisation = self.regularisation if self._steps.size else np.nan
+        return other
+
     def on_mesh(self, old: Linearisation, new: Linearisation) -> "LBFGS":
         moved, pairs = copy.copy(self), list(zip(old.iterate.decisions, new.iterate.decisions, strict=True))
         if any(len(before.mesh.feedback_times) != len(after.mesh.feedback_times) for before, after in pairs):

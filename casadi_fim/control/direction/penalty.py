@@ -1,7 +1,8 @@
 """What breaking each constraint costs, in the QP and in the merit function.
 
 A path constraint that has been met is hard: the barrier keeps it from then on, but for a relaxation of its bound that
-lets a rollout start or end on it (as in Ipopt). Every other is elastic, under an exact l1 penalty.
+lets a rollout start or end on it (as in Ipopt). Every other is elastic, under an exact l1 penalty. A cost's
+hinge is an elastic row too, but its price is given.
 """
 
 import numpy as np
@@ -10,6 +11,7 @@ from casadi_fim.control import tuning
 from casadi_fim.control.linearisation.feasibility import Feasibility
 from casadi_fim.control.linearisation.linearisation import Linearisation
 from casadi_fim.control.linearisation.scaling import Scaling
+from casadi_fim.control.terms.jumps import NO_LIMIT
 from casadi_fim.numerics.riccati.interior_point import QPSolution, Rows
 from casadi_fim.numerics.values.arrays import Array, Mask
 
@@ -31,6 +33,7 @@ class Penalty:
         self.values, self.is_hard = linearisation.values, self._hard(feasibility)
         if not feasibility.groups.count:
             return
+        self._is_elastic = ~(self.is_hard | feasibility.groups.is_hinge)
         sizes = np.where(feasibility.sizes > 1e-200, feasibility.sizes, 1.0)
         self.relaxation = discretisation.by_row(np.where(self.is_hard, tuning.BOUND_RELAXATION * sizes, 0.0), 0.0)
         self.values = linearisation.values - self.relaxation
@@ -44,7 +47,7 @@ class Penalty:
         At rest a constraint may feel the input only in the second order, and would be charged without measure.
         """
         moved = self._discretisation.greatest(np.abs(changes))
-        is_news = (moved > tuning.MAX_SHORTFALL * self._scales) & (moved < np.inf)
+        is_news = (moved > tuning.MAX_SHORTFALL * self._scales) & (moved < np.inf) & ~self._feasibility.groups.is_hinge
         self._seen_reach = np.where(is_news, moved, self._seen_reach)
         return bool(is_news.any())
 
@@ -59,12 +62,15 @@ class Penalty:
         discretisation = self._discretisation
         if not len(self.is_hard):
             zeros = np.zeros(len(self.values))
-            return Rows(self.values, zeros, zeros + np.inf, zeros, zeros)
+            return Rows(self.values, zeros, zeros + np.inf, zeros, zeros, zeros)
         upper = discretisation.by_row(self._per_unit(), np.inf)
         lower = np.where(discretisation.is_equality, -upper, 0.0)
         upper[(self.relaxation > 0) & (self.values < 0)] = np.inf
-        regularisation = tuning.DUAL_REGULARISATION / self._scaling.cost_range * self._reach**2 * ~self.is_hard
-        return Rows(self.values, lower, upper, np.zeros(len(upper)), discretisation.by_row(regularisation, 0.0))
+        regularisation = tuning.DUAL_REGULARISATION / self._scaling.cost_range * self._reach**2 * self._is_elastic
+        regularisation, prices = discretisation.by_row(regularisation, 0.0), discretisation.prices
+        if self._feasibility.groups.has_hinges:
+            upper = np.where(prices > 0, prices, upper)
+        return Rows(self.values, lower, upper, np.zeros(len(upper)), prices, regularisation)
 
     def merit_weights(self, rows: Rows, solution: QPSolution, mu: float) -> Array:
         """For each row. A hard one's barrier ends at its relaxation, so that a pass's error cannot break it."""
@@ -86,7 +92,7 @@ class Penalty:
         """The parameter that the elastic constraints' multipliers amount to."""
         if not len(self.is_hard):
             return 0.0
-        return float((self._greatest(solution) * self._scales * ~self.is_hard).max()) / self._scaling.cost_range
+        return float((self._greatest(solution) * self._scales * self._is_elastic).max()) / self._scaling.cost_range
 
     def elastic_is_active(self, solution: QPSolution) -> bool:
         """Whether the step would rather break some constraint."""
@@ -94,7 +100,7 @@ class Penalty:
 
     def progress(self, solution: QPSolution) -> float:
         """The share of the elastic constraints' violation that the step is predicted to remove."""
-        weights = self._discretisation.by_row(~self.is_hard / self._scales, 0.0)
+        weights = self._discretisation.by_row(self._is_elastic / self._scales, 0.0)
         after, before = (
             weights @ np.where(self._discretisation.is_equality, np.abs(values), np.maximum(values, 0.0))
             for values in (solution.values, self.values)
@@ -154,7 +160,9 @@ class SquaredViolation(Penalty):
         spans = self._widest * np.where(self._feasibility.groups.is_path & self._is_relaxed, tuning.RELAXED_SPAN, 1.0)
         # The root of their count keeps a path constraint's many rows from outweighing a final one, or vanishing.
         compliance = discretisation.by_row(spans**2 * np.sqrt(discretisation.counts), 0.0)
-        return rows._replace(compliance=compliance * (self.relaxation == 0), regularisation=0 * compliance)
+        is_hinge, zeros = rows.prices > 0, 0 * compliance  # The cost is set aside, and its hinges with it.
+        values, upper = np.where(is_hinge, NO_LIMIT, rows.values), np.where(is_hinge, np.inf, rows.upper)
+        return Rows(values, rows.lower, upper, compliance * (self.relaxation == 0) * ~is_hinge, zeros, zeros)
 
     def elastic_is_active(self, solution: QPSolution) -> bool:
         return True

@@ -25,13 +25,15 @@ class Discretisation:
     """`transitions` and `jacobian` hold those of their entries that no iterate changes.
 
     `unknowns` has each run's slice of all the unknowns. The `visible` places, in the flat stage vectors, are theirs
-    and those of x at the feedback times: together they fix a rollout stably.
+    and those of x at the feedback times: together they fix a rollout stably. `prices` are those of the hinges' rows,
+    each of which stands for two `inequalities`, and zero for all others.
     """
 
     def __init__(self, problem: Problem, decisions: Sequence[Decision], followed: tuple[int, ...]) -> None:
         self.problem, self.meshes, self.slots = problem, [each.mesh for each in decisions], Slots(problem, followed)
         self.boxes = [Box.of(problem.inputs, *pair) for pair in zip(problem.runs, decisions, strict=True)]
         self.unknowns = _slices([len(decision.unknowns) for decision in decisions])
+        self._box_rows = _slices([len(box.right_sides) for box in self.boxes])
         self.low, self.high = np.concatenate([(box.low, box.high) for box in self.boxes], axis=1)
         self.movable = self.low < self.high
         self.frames: list[Frame] = []
@@ -50,9 +52,10 @@ class Discretisation:
         groups, scenarios, slots = self.problem.groups, len(self.problem.scenarios), self.slots
         box_stages, box_rows = self.box_jacobian(decisions)
         self.box_rows, stages, counts = len(box_stages), [box_stages], []
-        for frame in self.frames:
+        for frame, run, mesh in zip(self.frames, self.problem.runs, self.meshes, strict=True):
             cells = np.arange(frame.cells.start, frame.cells.stop).repeat(NODES)
-            stages += [cells] * (groups.paths * scenarios) + [cells[-1:]] * ((groups.each - groups.paths) * scenarios)
+            stages += [cells] * (groups.paths * scenarios) + [cells[-1:]] * (groups.integrals * scenarios)
+            stages.append(cells[run.final_nodes(mesh)[len(run.formulation.cost_times) :]].repeat(scenarios))
             counts += [len(cells) * scenarios] * groups.paths + [scenarios] * (groups.each - groups.paths)
         if self.problem.target:
             stages, counts = [*stages, np.array([len(self.opened) - 1])], [*counts, 1]
@@ -67,7 +70,12 @@ class Discretisation:
             self.jacobian[-1, slots.target] = 1.0
         self.is_equality = self.by_row(groups.is_equality, False)
         self.end_rows = self.by_row(~groups.is_path, False).nonzero()[0]
-        self.inequalities = len(self.is_equality) - np.count_nonzero(self.is_equality)
+        self.prices = np.zeros(len(self.row_stages))
+        if groups.has_hinges:
+            self.prices[:] = self.by_row(groups.is_hinge / scenarios, 0.0)
+            for index, mesh in enumerate(self.meshes):
+                self.paths(self.prices, index)[:] *= mesh.hinge_weights[:, None]
+        self.inequalities = len(self.prices) - np.count_nonzero(self.is_equality) + np.count_nonzero(self.prices)
 
     def fits(self, decisions: Sequence[Decision]) -> bool:
         return all(decision.mesh is mesh for decision, mesh in zip(decisions, self.meshes, strict=True))
@@ -77,6 +85,10 @@ class Discretisation:
         parts = zip(self.frames, self.boxes, decisions, strict=True)
         placed = [frame.placed(box.places, box.slopes(decision.unknowns)) for frame, box, decision in parts]
         return np.concatenate([stages for stages, _ in placed]), np.concatenate([rows for _, rows in placed])
+
+    def box(self, rows: Array, index: int) -> Array:
+        """A view of the rows of a run's box."""
+        return rows[self._box_rows[index]]
 
     def paths(self, rows: Array, index: int) -> Array:
         """A view of a run's path rows, as (constraints, scenarios, cells, 5, ...)."""
@@ -99,10 +111,10 @@ class Discretisation:
         return np.maximum.reduceat(of_rows, self._starts[:-1]) if len(self._starts) > 1 else np.empty(0)
 
     def values(self, iterate: Iterate) -> Array:
-        groups, values, first = self.problem.groups, np.empty(len(self.row_stages)), 0
+        groups, values = self.problem.groups, np.empty(len(self.row_stages))
         for index, (box, rollouts) in enumerate(zip(self.boxes, iterate.rollouts, strict=True)):
-            if count := len(box.right_sides):
-                values[first : (first := first + count)] = box.values(rollouts[0].decision.unknowns)
+            if len(box.right_sides):
+                self.box(values, index)[:] = box.values(rollouts[0].decision.unknowns)
             for scenario, rollout in enumerate(rollouts):
                 if groups.paths:
                     self.paths(values, index)[:, scenario] = enclosure(rollout, groups.path_bounds).transpose(2, 0, 1)
@@ -133,22 +145,6 @@ class Discretisation:
     def interior(self) -> tuple[Array, Array]:
         """The least and the greatest value of each unknown that is strictly within its range, if that has room."""
         return np.nextafter(self.low, self.high), np.nextafter(self.high, self.low)
-
-    def carried(self, old: "Discretisation", multipliers: Array) -> Array:
-        """From other meshes. A path constraint's are shared out among a cell's parts; a box's are dropped."""
-        new = np.zeros(len(self.row_stages))
-        for index, (mesh, old_mesh) in enumerate(zip(self.meshes, old.meshes, strict=True)):
-            self.ends(new, index)[:] = old.ends(multipliers, index)
-            if self.problem.groups.paths:
-                centres = mesh.cells[:-1, None] + mesh.widths[:-1, None] * ((np.arange(NODES) + 0.5) / NODES)
-                parents = np.maximum(old_mesh.cells.searchsorted(centres[:, :1]) - 1, 0)
-                widths, before = old_mesh.widths[parents], old.paths(multipliers, index)
-                within = np.minimum((NODES * (centres - old_mesh.cells[parents]) / widths).astype(int), NODES - 1)
-                self.paths(new, index)[:, :, :-1] = before[:, :, parents, within] * (mesh.widths[:-1, None] / widths)
-                self.paths(new, index)[:, :, -1] = before[:, :, -1]
-        if self.problem.target:
-            new[-1] = multipliers[-1]
-        return new
 
 
 def enclosure(rollout: Rollout, bounds: Array) -> Array:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from casadi_fim.control import tuning
-from casadi_fim.control.problem.constraints import Groups
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.rollout import Rollout
+from casadi_fim.control.terms.constraints import Groups
 from casadi_fim.numerics.values.arrays import Array, Mask
 
 _NONE = np.empty(0)
@@ -22,7 +22,7 @@ class Feasibility:
     def __init__(self, iterate: Iterate, reach: Array | float = 0.0, thorough: bool = False) -> None:
         self.groups = groups = iterate.problem.groups
         if not groups.count:
-            self.violations = self.sizes = self.scaled = self.over_tolerance = _NONE
+            self.violations = self.distances = self.sizes = self.scaled = self.over_tolerance = _NONE
             self.worst = self.worst_scaled = 0.0
             return
         self.violations, distances = np.zeros((2, groups.count))
@@ -39,9 +39,20 @@ class Feasibility:
         self.sizes = np.maximum(np.where(bounds > 0, near_bound, of_zero), 1e-300)
         if target := iterate.problem.target:
             self.violations[-1], self.sizes[-1] = np.log(iterate.criterion.exact / target.bound), 1.0
+        if groups.has_hinges:
+            self._take_hinges(iterate, distances)
+        self.distances = distances
         self.scaled = np.fmin(np.maximum(self.violations, 0.0) / self.sizes, 1e290)  # NaN counts as broken.
         self.over_tolerance = self.scaled / np.where(groups.is_path, tuning.PATH_TOLERANCE, tuning.END_TOLERANCE)
         self.worst, self.worst_scaled = max(self.over_tolerance.tolist()), max(self.scaled.tolist())
+
+    def _take_hinges(self, iterate: Iterate, distances: Array) -> None:
+        """A hinge is in the cost's units, and is measured against the cost."""
+        groups = self.groups
+        spans = np.where(groups.is_path, sum(run.duration for run in iterate.problem.runs), 1.0)
+        costs = sum(abs(rollouts[0].cost) for rollouts in iterate.rollouts)
+        sizes = np.maximum(costs / spans, tuning.ZERO_COST_SHARE * distances)
+        self.violations[groups.is_hinge], self.sizes[groups.is_hinge] = 0.0, np.maximum(sizes, 1e-300)[groups.is_hinge]
 
     @property
     def is_acceptable(self) -> bool:
@@ -50,7 +61,7 @@ class Feasibility:
     @property
     def is_kept_feasible(self) -> Mask:
         """Which groups are path constraints that a descent from here keeps to."""
-        return self.groups.is_path & (self.scaled <= tuning.KEPT_WITHIN)
+        return self.groups.may_be_hard & (self.scaled <= tuning.KEPT_WITHIN)
 
 
 def _of_rollout(groups: Groups, rollout: Rollout, thorough: bool) -> tuple[Array, Array]:
@@ -61,14 +72,23 @@ def _of_rollout(groups: Groups, rollout: Rollout, thorough: bool) -> tuple[Array
         along = np.concatenate([values, rollout.dense_values[1]]) if thorough else values
         along = along[:, columns.path].T - groups.path_bounds[:, None]
         violations[:paths], distances[:paths] = along.max(axis=1), np.fmax.reduce(np.abs(along), axis=1)
+        for k in rollout.run.equations.varying_limits:
+            distances[k] = np.fmin(distances[k], _distance_from_tightest(rollout, k, groups.path_bounds[k]))
     if groups.each > paths:
-        ends, first_final = rollout.end_quantities - groups.end_bounds, groups.each + columns.final.start + 1
-        first_final -= columns.final.stop
+        ends, first_final = rollout.end_quantities - groups.end_bounds, paths + groups.integrals
         violations[paths:] = np.where(groups.is_equality[paths : groups.each], np.abs(ends), ends)
-        along = values[:, columns.final.start + 1 :] - groups.bounds[first_final : groups.each]
+        along = values[:, columns.final] - groups.bounds[first_final : groups.each]
         distances[first_final:] = np.fmax.reduce(np.abs(along))
         if first_final > paths:
             integrands = rollout.node_values[:, :, columns.integrands.start + 1 : columns.integrands.stop]
             totals = np.tensordot(rollout.decision.mesh.weights, np.abs(integrands))
             distances[paths:first_final] = np.maximum(totals, np.abs(groups.bounds[paths:first_final]))
     return violations, distances
+
+
+def _distance_from_tightest(rollout: Rollout, k: int, bound: float) -> float:
+    """With a limit that changes held as it is where it is closest, since how slack it is elsewhere means nothing."""
+    (t, x, v, constants, w), column = rollout.points, rollout.run.equations.columns.path.start + k
+    held = np.full(len(t), t[rollout.values[:, column].argmax()])
+    values = rollout.run.equations.values(held, x, v, rollout.run.formulation.without_ramps(constants), w)[0]
+    return float(np.fmax.reduce(np.abs(values[:, column] - bound)))

@@ -33,7 +33,7 @@ def projected(
             raise IntegrationError("The step puts the sample times out of order.")
         if factors is not None and len(decision.mesh.feedback_times):
             feedback = _Feedback(linearisation, index, vectors, factors)
-        rollouts.append(project(index, decision, rtol, feedback, trial=trial))
+        rollouts.append(project(index, decision, rtol, old.smoothing, feedback, trial=trial))
     return Iterate(old.problem, rollouts, rtol, old.smoothing)
 
 

@@ -28,7 +28,8 @@ class Linearisation:
     """`gradient` is the cost's in the stage vectors, and `values` are the rows'.
 
     `maps[run][scenario]` take that scenario's part of a stage to the followed states, q and v at the cell's nodes.
-    `stage_gradient` is that of the user's costs by collocation, as far as the followed states carry it.
+    `stage_gradient` is that of the user's costs by collocation, as far as the followed states carry it. Until
+    `Lineariser.__call__` completes it, `gradient` has only the costs at instants, which no adjoint pass sees.
     """
 
     iterate: Iterate
@@ -98,7 +99,10 @@ class Lineariser:
             return _with_gradient(found, found.stage_gradient)
         shares = iterate.cost.gradient
         of_criteria = 0 * shares if self._problem.target else shares
-        return _with_gradient(found, _by_adjoints(found.discretisation, iterate, self._of_cost, shares, of_criteria))
+        gradient = by_adjoints(found.discretisation, iterate, self._of_cost, shares, of_criteria)
+        if self._problem.runs[0].equations.has_instant_costs:
+            gradient += found.discretisation.scattered(found.condensed(found.gradient))
+        return _with_gradient(found, gradient)
 
     def without_cost(
         self, iterate: Iterate, near: Linearisation | None = None, *, is_rollout: bool = True
@@ -112,16 +116,17 @@ class Lineariser:
         values, slots = discretisation.values(iterate) if is_rollout else np.empty(0), discretisation.slots
         zeros = np.zeros(discretisation.transitions.shape[:2])
         is_linear = not (len(problem.layout) or problem.target) and problem.runs[0].equations.is_linear(slots.followed)
+        is_linear = is_linear and not problem.runs[0].equations.has_instant_costs
         if near is not None and is_linear and self.needs_adjoint and not self._state_count:
             return Linearisation(iterate, discretisation, near.qp, near.maps, values, zeros, zeros)
         parts = _Parts(discretisation, iterate, iterate.cost.gradient if is_rollout else np.zeros(len(slots.own)))
         if problem.target and is_rollout:
             shares = iterate.criterion.gradient / iterate.criterion.smooth
-            gradient = _by_adjoints(discretisation, iterate, self._of_target, 0 * shares, shares)
+            gradient = by_adjoints(discretisation, iterate, self._of_target, 0 * shares, shares)
             parts.transitions[:-1, slots.target] += gradient[:-1]
             parts.jacobian[-1] += gradient[-1]
         qp = StagewiseQP(parts.transitions, discretisation.opened, parts.jacobian, discretisation.row_stages)
-        return Linearisation(iterate, discretisation, qp, parts.maps, values, parts.gradient, zeros)
+        return Linearisation(iterate, discretisation, qp, parts.maps, values, parts.gradient, parts.at_instants)
 
 
 def _with_gradient(found: Linearisation, gradient: Array) -> Linearisation:
@@ -129,19 +134,25 @@ def _with_gradient(found: Linearisation, gradient: Array) -> Linearisation:
     return Linearisation(*parts, gradient)
 
 
-def _by_adjoints(
+def by_adjoints(
     discretisation: Discretisation, iterate: Iterate, adjoints: list[list[Adjoint]], of_costs: Array, of_criteria: Array
 ) -> Array:
     """The gradient of the user's costs and the criteria, with these weights on the scenarios."""
-    seeds = [share * value.gradient for share, value in zip(of_criteria, iterate.criteria or [], strict=False)]
+    seeds = gram_gradients(iterate, of_criteria)
     tolerance, unknowns, states = tuning.ADJOINT_SHARE * iterate.tolerance**0.5, [], []
     for own, rollouts in zip(adjoints, iterate.rollouts, strict=True):
-        parts = zip(own, rollouts, of_costs.tolist(), seeds or [_NO_GRAM] * len(own), strict=True)
+        parts = zip(own, rollouts, of_costs.tolist(), seeds, strict=True)
         gradients = [adjoint(rollout, share, seed, tolerance) for adjoint, rollout, share, seed in parts]
         unknowns.append(sum((gradient.unknowns for gradient in gradients[1:]), gradients[0].unknowns))
         if discretisation.is_cut:
             states.append(np.stack([gradient.states for gradient in gradients], axis=1))
     return discretisation.scattered(np.concatenate([np.concatenate(unknowns) * discretisation.movable, *states], None))
+
+
+def gram_gradients(iterate: Iterate, weights: Array) -> list[Array]:
+    """Of the criterion in each scenario, times its weight."""
+    pairs = zip(weights, iterate.criteria or [], strict=False)
+    return [weight * value.gradient for weight, value in pairs] or [_NO_GRAM] * len(weights)
 
 
 class _Parts:
@@ -150,11 +161,12 @@ class _Parts:
     def __init__(self, discretisation: Discretisation, iterate: Iterate, shares: Array) -> None:
         self._discretisation, slots = discretisation, discretisation.slots
         self.transitions, self.jacobian = discretisation.transitions.copy(), discretisation.jacobian.copy()
-        self.gradient = np.zeros(self.transitions.shape[:2])
+        self.gradient, self.at_instants = np.zeros((2, *self.transitions.shape[:2]))
         self.maps = [[frame.direct] * len(shares) for frame in discretisation.frames]
         if any(box.is_bilinear for box in discretisation.boxes):
             self.jacobian[: discretisation.box_rows] = discretisation.box_jacobian(iterate.decisions)[1]
-        if slots.followed or iterate.problem.constraints or not iterate.problem.states:
+        problem = iterate.problem
+        if slots.followed or problem.constraints or not problem.states or problem.runs[0].equations.has_instant_costs:
             for index, rollouts in enumerate(iterate.rollouts):
                 for scenario, rollout in enumerate(rollouts):
                     self._fill(index, scenario, rollout, shares[scenario])
@@ -180,20 +192,24 @@ class _Parts:
         if groups.paths:
             rows = TO_BERNSTEIN @ terms[:, :, first_path:first_final].transpose(2, 0, 1, 3)
             discretisation.paths(self.jacobian, index)[:, scenario][..., own] = rows
-        if groups.each > groups.paths + slots.integrals:
-            finals = discretisation.ends(self.jacobian, index)[slots.integrals :, scenario]
-            finals[:, own] = terms[-1, -1, first_final + 1 :]
+        nodes, costs = rollout.run.final_nodes(mesh), len(rollout.run.formulation.cost_times)
+        finals = terms.reshape(-1, *terms.shape[2:])[nodes, np.arange(first_final, terms.shape[2])]
+        discretisation.ends(self.jacobian, index)[slots.integrals :, scenario][:, own] = finals[costs:]
+        for node, gradient in zip(nodes[1:costs], finals[1:costs], strict=True):
+            self.gradient[inner.start + node // NODES, own] += share * gradient
+            self.at_instants[inner.start + node // NODES, own] += share * gradient
 
     def _collocated(self, rollout: Rollout, direct: Array) -> tuple[Array, Array]:
         followed, equations = self._discretisation.slots.followed, rollout.run.equations
         (pattern, jacobian), points = equations.jacobian(followed), rollout.nodes(len(followed))
         nonzeros = jacobian(*points)[0]
         if not np.isfinite(nonzeros.sum()):
-            # A root has no slope where its argument starts from zero, and a final term need have none before the end.
+            # A root has no slope where its argument starts from zero, and a final term need have none at other times.
             by_cell, rows = nonzeros.reshape(len(direct), NODES, -1), pattern.rows - len(followed)
             by_cell[:, 0] = np.where(np.isfinite(by_cell[:, 0]), by_cell[:, 0], by_cell[:, 1])
-            first_final = equations.columns.final.start - equations.states
-            nonzeros[:-1, rows >= first_final] = 0.0
+            first_final = equations.columns.final_costs.start - equations.states
+            nodes = rollout.run.final_nodes(rollout.decision.mesh)[np.maximum(rows - first_final, 0)]
+            nonzeros[(rows >= first_final) & (np.arange(len(nonzeros))[:, None] != nodes)] = 0.0
             require_finite(
                 nonzeros[:, (rows != 0) & (rows != first_final)], "A derivative of the dynamics or of a limit"
             )

@@ -37,16 +37,20 @@ def cost_scale(iterate: Iterate, input_sizes: list[Array]) -> float:
 
 def _cost_figures(rollout: Rollout, input_sizes: Array) -> Array:
     weights, (_, x, v, k, _) = rollout.decision.mesh.weights.ravel(), rollout.nodes()
-    equations, (running, final) = rollout.run.equations, rollout.cost_derivatives
+    equations, (running, final, instants) = rollout.run.equations, rollout.cost_derivatives
     variables = np.concatenate([x, v], axis=1).T.copy()
     highs, lows = variables.max(axis=1), variables.min(axis=1)
     peaks, states = np.maximum(highs, -lows), equations.states
     ranges = np.maximum(highs - lows, tuning.MIN_RANGE * np.concatenate([peaks[:states], input_sizes]))
     varied = np.abs(k[equations.varied])
     sizes = np.array([np.concatenate([own[:states], varied, own[states:]]) for own in (peaks, ranges)])
-    derivatives = weights @ finite_magnitudes(running) + finite_magnitudes(final)
-    magnitude = weights @ finite_magnitudes(rollout.node_values[:, :, states].ravel()) + abs(rollout.final_cost)
-    return np.concatenate([[magnitude], np.concatenate([sizes, sizes**2 / 2], axis=1) @ derivatives])
+    derivatives = weights @ finite_magnitudes(running) + finite_magnitudes(final) + finite_magnitudes(instants)
+    integrand = rollout.node_values[:, :, states]
+    if rollout.hinge_cost:
+        integrand = integrand + np.maximum(rollout.node_values[:, :, equations.columns.hinges], 0.0).sum(axis=2)
+    magnitude = weights @ finite_magnitudes(integrand.ravel()) + abs(rollout.final_cost)
+    at_peaks, at_ranges = np.concatenate([sizes, sizes**2 / 2], axis=1) @ derivatives
+    return np.array([magnitude, at_peaks + rollout.hinge_cost, at_ranges])
 
 
 def finite_magnitudes(values: Array) -> Array:
@@ -154,6 +158,10 @@ class Scaling:
         vectors = linearisation.expanded(changes).transpose(2, 0, 1).copy()
         if discretisation.problem.groups.count:
             self.reach = discretisation.greatest(np.abs([*map(linearisation.qp.rows, vectors)]).max(axis=0))
+            groups, gauges = discretisation.problem.groups, linearisation.iterate.smoothing.gauges
+            for k, height in discretisation.problem.formulation.ramps.items():  # Its steepness is the solver's own.
+                own = self.reach[k : groups.each * len(discretisation.meshes) : groups.each]
+                own[:] = np.minimum(own, gauges[height] or 1.0 if gauges else 1.0)
         if len(discretisation.slots.followed) >= (states := discretisation.problem.states) > 0:
             for frame, rollouts in zip(discretisation.frames, linearisation.iterate.rollouts, strict=True):
                 moved = np.abs(vectors[:, frame.cells]).max(axis=(0, 1))

@@ -24,7 +24,7 @@ class Slots:
     """
 
     def __init__(self, problem: Problem, followed: tuple[int, ...]) -> None:
-        self.followed, self.integrals = followed, len(problem.integral_constraints)
+        self.followed, self.integrals = followed, problem.groups.integrals
         self.varied, self.inputs = len(problem.layout.constants), len(problem.inputs.chosen)
         each, scenarios = len(followed) + self.integrals, len(problem.scenarios)
         self.states = [slice(k * each, k * each + len(followed)) for k in range(scenarios)]

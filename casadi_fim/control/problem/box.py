@@ -66,6 +66,28 @@ class Box:
             slopes[self.timed, 2] = (self.factors * unknowns[self.places]).sum(axis=1)[self.timed]
         return slopes
 
+    def bound_slopes(self, multipliers: Array, time_scale: float) -> Array:
+        """The best cost's derivatives in the inputs' bounds, as (the values' and the rates', low and high, inputs)."""
+        slopes, first = np.zeros((2, 2, self._bounds.shape[1])), len(self._run.choices.start)
+        places, signs = self.places[:, 0] - first, self.factors[:, 0]
+        if len(rows := np.flatnonzero((places >= 0) & (places < self._first_time - first))):
+            index, channels = np.divmod(places[rows], slopes.shape[2])
+            is_rate = self.factors[rows, 1] != 0
+            spans = np.where(is_rate, time_scale * self._basis.spans[index - 1], 1.0) if is_rate.any() else 1.0
+            np.add.at(slopes, (1 * is_rate, 1 * (signs[rows] > 0), channels), -(signs * multipliers)[rows] * spans)
+        return slopes
+
+    def rows_later_by(self, shift: float) -> Indices:
+        """For each bound on a step of the input, the like row that much later in time; for any other row, itself."""
+        basis, first, channels = self._basis, len(self._run.choices.start), self._bounds.shape[1]
+        later = np.arange(len(self.low))
+        steps = basis.breaks[1:-1].searchsorted(basis.centres + shift, "right")
+        later[first : self._first_time] = (first + channels * steps[:, None] + np.arange(channels)).ravel()
+        rows, sides = np.zeros((2, len(later)), np.intp), 1 * (self.factors[:, 0] > 0)
+        is_step = (self.places[:, 0] >= first) & (self.places[:, 0] < self._first_time)
+        rows[sides, self.places[:, 0]] = own = np.arange(len(sides))
+        return np.where(is_step, rows[sides, later[self.places[:, 0]]], own)
+
     def time_ranges(self, times: Array) -> tuple[Array, Array]:
         """The earliest and latest for each sample, in the solver's time."""
         run, mark = self._run, self._run.free_times

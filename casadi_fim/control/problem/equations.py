@@ -1,7 +1,7 @@
 """Everything that CasADi derives for one kind of experiment: the passes' right-hand sides, and terms at points.
 
     t  the solver's time    z  extended state, which starts with the model's x    v  the inputs that are chosen
-    k  constants: parameters, settings, and the time scale that turns t into real time where the duration is free
+    k  constants: parameters, settings, the time scale that turns t into real time, and the formulation's data
     w  known signals: the fixed inputs, the reference, and the rows' weight
     q  those constants that are chosen
 
@@ -12,40 +12,32 @@ changes by the integral of dH/dv . (change in v) + dH/dq . (change in q).
 import contextlib
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from casadi_fim.control.problem.extension import Extension
+from casadi_fim.control.terms.formulation import Formulation, Terms
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.riccati.collocation import Pattern
+from casadi_fim.numerics.switching.landmarks import Landmarks, pulse_levels
 from casadi_fim.numerics.values.arrays import Mask
 
 # With more columns than this, the Gram matrix costs less by quadrature than as integrated states.
 _MAX_INTEGRATED_COLUMNS = 5
 
 
-@dataclass(frozen=True)
-class CostFunctions:
-    """The user's terms, as functions of (t, x, u, c); the running cost also takes the reference."""
-
-    running_cost: ca.Function
-    final_cost: ca.Function
-    path: ca.Function
-    integral: ca.Function
-    final: ca.Function
-
-
 class Columns(NamedTuple):
-    """Of `Equations.values`. The first integrand is the running cost, and the first final term the final cost."""
+    """Of `Equations.values`. The first integrand is the running cost, and the first final cost is that at the end."""
 
     states: slice
     integrands: slice
     path: slice
+    final_costs: slice
     final: slice
+    hinges: slice  # The last of the path.
 
 
 class Derivative(NamedTuple):
@@ -57,17 +49,21 @@ class Derivative(NamedTuple):
 
 class Equations:
     def __init__(
-        self, extension: Extension, states: int, functions: CostFunctions, chosen: Sequence[int], varied: Sequence[int],
+        self, extension: Extension, states: int, formulation: Formulation, chosen: Sequence[int], varied: Sequence[int],
         is_sampled: bool,
     ) -> None:  # fmt: skip
         """`chosen` and `varied` are the places of v among the inputs, and of q in k."""
         self.extension, self.states, self.size = extension, states, extension.z.numel()
         t, z, u, c = extension.t, extension.z, extension.u, extension.c
         time_scale, weight = ca.SX.sym("stretch"), ca.SX.sym("weight", min(extension.rows.numel(), 1))
-        reference = ca.SX.sym("reference", functions.running_cost.numel_in(4))
-        self._t, self._z, self._x, self._k = t, z, z[:states, :], ca.vertcat(c, time_scale)
+        reference, data = (
+            ca.SX.sym(name, formulation.terms.numel_in(i)) for i, name in ((5, "reference"), (6, "data"))
+        )
+        self._t, self._z, self._x, self._k = t, z, z[:states, :], ca.vertcat(c, time_scale, data)
+        self.model_constants = c.numel()
         self._v, self._q = _entries(u, chosen), _entries(self._k, varied)
         self._w = ca.vertcat(_entries(u, [i for i in range(u.numel()) if i not in chosen]), reference, weight)
+        self.variables = self.size + len(varied) + len(chosen)  # In (z, q, v).
         self.varied, is_time_scaled = list(varied), c.numel() in varied
 
         def timed(expression: ca.SX, is_rate: bool = False) -> ca.SX:
@@ -77,13 +73,16 @@ class Equations:
                 else expression
             )
 
-        point = (t, self._x, u, c)
+        real_time, per_time = (time_scale * t, time_scale) if is_time_scaled else (t, 1)
+        self._given = terms = Terms(*formulation.terms.call([t, real_time, self._x, u, c, reference, data]))
         self._rate = timed(extension.rate, True)
-        self._integrands = timed(
-            ca.vertcat(functions.running_cost(*point, reference), functions.integral(*point)), True
+        self._integrands = per_time * ca.vertcat(terms.running_cost, terms.integrals)
+        self._path = ca.vertcat(terms.path, per_time * terms.running_hinges)
+        self._final_costs, self._final = terms.final_costs, terms.final
+        self._written_running_cost, self._sizes = (
+            per_time * terms.written_running_cost,
+            data[len(formulation.numbers) :, :],
         )
-        self._path = timed(functions.path(*point))
-        self._final = timed(ca.vertcat(functions.final_cost(*point), functions.final(*point)))
         self._rows, self._jump = timed(extension.rows), None if extension.jump is None else timed(extension.jump)
         self._remainder = timed(extension.remainder)
         self._weight = weight * (time_scale if is_time_scaled and not is_sampled else 1)
@@ -92,20 +91,58 @@ class Equations:
         is_integral = bool(extension.rows.numel()) and not is_sampled
         self.integrates_gram = is_integral and self.row_shape[1] <= _MAX_INTEGRATED_COLUMNS
         self.uses_quadrature = is_integral and not self.integrates_gram
-        self.has_final_cost = not self._final[0].is_zero()
+        self.has_final_cost, self.has_instant_costs = not self._final_costs[0].is_zero(), self._final_costs.numel() > 1
         self.has_cost = ca.depends_on(
-            ca.vertcat(self._integrands[0], self._final[0]), ca.vertcat(self._x, self._q, self._v)
+            ca.vertcat(terms.written_final_costs, self._written_running_cost), ca.vertcat(self._x, self._q, self._v)
         )
         self.jacobian, self.hessian = functools.cache(self._jacobian), functools.cache(self._hessian)
         self.cost_curvature = functools.cache(self._cost_curvature)
-        ends = np.cumsum([states, *(part.numel() for part in (self._integrands, self._path, self._final))]).tolist()
-        self.columns = Columns(*map(slice, [0, *ends], ends))
+        self._at_points = ca.vertcat(self._integrands, self._path, self._final_costs, self._final)
+        parts = (self._integrands, self._path, self._final_costs, self._final)
+        ends = np.cumsum([states, *(part.numel() for part in parts)]).tolist()
+        self.columns = Columns(*map(slice, [0, *ends[:-1], ends[1] + terms.path.numel()], [*ends, ends[2]]))
         self.is_linear = functools.cache(self._is_linear)
         self.has_constant_curvature = functools.cache(self._has_constant_curvature)
 
     @functools.cached_property
     def path_feels_input(self) -> Mask:
         return np.array([ca.depends_on(quantity, self._v) for quantity in ca.vertsplit(self._path)], bool)
+
+    @functools.cached_property
+    def varying_limits(self) -> list[int]:
+        """The path constraints whose quantities hold the time, or a ramp."""
+        others = ca.vertcat(self._t, self._sizes)
+        return [k for k, quantity in enumerate(self._given.path.nonzeros()) if ca.depends_on(quantity, others)]
+
+    @functools.cached_property
+    def landmarks(self) -> Landmarks | None:
+        """For the jumps and pulses in time of the running cost and the path constraints."""
+        written = ca.vertcat(self._given.written_running_cost, self._given.written_path)
+        return (
+            (Landmarks(self._t, self._k, written, with_jumps=True) or None) if ca.depends_on(written, self._t) else None
+        )
+
+    @functools.cached_property
+    def written(self) -> Batch:
+        """(t, x, v, k, w) -> the path quantities and the final costs as they were written; the gauges; the slopes."""
+        terms = self._given
+        return Batch(
+            self._at(self._x),
+            [terms.written_path, terms.written_final_costs, terms.gauges, terms.slopes],
+            compiled="always",
+        )
+
+    @functools.cached_property
+    def written_integral(self) -> Kernel:
+        """y is the integral of the running cost as it was written. It reads x, v and w."""
+        channels = ca.vertcat(self._x, self._v, self._w)
+        return Kernel(self._t, ca.SX.sym("cost"), channels, self._k, self._written_running_cost)
+
+    @functools.cached_property
+    def pulse_levels(self) -> Batch | None:
+        """(t, x, v, k, w) -> what is zero where a path quantity may have a pulse that the decision moves."""
+        levels = pulse_levels(self._given.written_path, ca.vertcat(self._x, self._q, self._v))
+        return Batch(self._at(self._x), [levels], compiled=True) if levels.numel() else None
 
     @functools.cached_property
     def forward(self) -> Kernel:
@@ -153,19 +190,26 @@ class Equations:
     @functools.cached_property
     def is_smooth_and_autonomous(self) -> bool:
         """Whether the rates and the running cost change only as x, v and w do, and never abruptly."""
-        return not (self.forward.switches or ca.depends_on(ca.vertcat(self._rate, self._integrands[0]), self._t))
+        abrupt = ca.vertcat(self._t, self._sizes)
+        return not (self.forward.switches or ca.depends_on(ca.vertcat(self._rate, self._integrands[0]), abrupt))
 
     @functools.cached_property
     def values(self) -> Batch:
         """(t, x, v, k, w) -> the `columns`."""
-        values = ca.vertcat(self._x, self._integrands, self._path, self._final)
-        return Batch(self._at(self._x), [values], compiled="always")
+        return Batch(self._at(self._x), [ca.vertcat(self._x, self._at_points)], compiled="always")
 
     @functools.cached_property
     def cost_derivatives(self) -> Batch:
-        """(t, x, v, k, w) -> the gradient in (x, q, v) and the Hessian's diagonal: the running cost's; the final's."""
+        """(t, x, v, k, w) -> the gradient in (x, q, v) and the Hessian's diagonal.
+
+        Those are the running cost's, the final cost's, and then those of all costs at instants together, if any.
+        """
         variables, results = ca.vertcat(self._x, self._q, self._v), []
-        for cost in (self._integrands[0], self._final[0]):
+        for cost in (
+            self._integrands[0],
+            self._final_costs[0],
+            *[ca.sum1(self._final_costs[1:])] * self.has_instant_costs,
+        ):
             gradient, curvatures = ca.gradient(cost, variables), ca.SX(variables.numel(), 1)
             with contextlib.suppress(RuntimeError):  # An embedded function may have no second derivatives.
                 curvatures = ca.diag(ca.jacobian(gradient, variables))
@@ -188,9 +232,8 @@ class Equations:
 
     @functools.cached_property
     def constrained_states(self) -> tuple[int, ...]:
-        """Those that a constraint depends on, or the rate of one of those."""
-        limited = ca.vertcat(self._integrands[1:, :], self._path, self._final[1:, :])
-        found = np.array(ca.which_depends(limited, self._x, 1, False), bool)
+        """Those that a constraint or a cost at an instant depends on, or the rate of one of those."""
+        found = np.array(ca.which_depends(self._collocated, self._x, 1, False), bool)
         while found.any():
             feeding = ca.which_depends(_entries(self._rate, np.flatnonzero(found).tolist()), self._x, 1, False)
             if not (np.array(feeding) & ~found).any():
@@ -198,9 +241,14 @@ class Equations:
             found |= feeding
         return tuple(np.flatnonzero(found).tolist())
 
+    @functools.cached_property
+    def _collocated(self) -> ca.SX:
+        """The terms whose slopes no adjoint pass gives."""
+        return ca.vertcat(self._integrands[1:, :], self._path, self._final_costs[1:, :], self._final)
+
     def _is_linear(self, followed: tuple[int, ...]) -> bool:
         """Whether these states' rates and all constraints are, so that their slopes are the same for every decision."""
-        terms = ca.vertcat(_entries(self._rate, followed), self._integrands[1:, :], self._path, self._final[1:, :])
+        terms = ca.vertcat(_entries(self._rate, followed), self._collocated)
         variables = ca.vertcat(_entries(self._z, followed), self._q, self._v)
         return not terms.numel() or not ca.depends_on(
             ca.jacobian(terms, variables), ca.vertcat(self._z, self._q, self._v)
@@ -209,7 +257,7 @@ class Equations:
     def _has_constant_curvature(self, followed: tuple[int, ...]) -> bool:
         """Whether the costs' curvature, as far as these states carry it, is the same for every decision."""
         variables = ca.vertcat(_entries(self._z, followed), self._q, self._v)
-        hessian = ca.hessian(self._integrands[0] + self._final[0], variables)[0]
+        hessian = ca.hessian(self._integrands[0] + self._final_costs[0], variables)[0]
         return self.is_linear(followed) and not ca.depends_on(hessian, ca.vertcat(self._z, self._q, self._v))
 
     def _jacobian(self, followed: tuple[int, ...]) -> Derivative:
@@ -229,7 +277,8 @@ class Equations:
         """Likewise, but only the positive part of the diagonal that the costs and the integrands give."""
         terms, variables, point = self._terms(followed)
         weights = ca.SX.sym("weights", terms.numel())
-        costs = [*range(len(followed), len(followed) + self._integrands.numel()), terms.numel() - self._final.numel()]
+        places = np.arange(self.columns.final.stop) + len(followed) - self.states
+        costs = np.r_[places[self.columns.integrands], places[self.columns.final_costs]].tolist()
         diagonal = ca.densify(ca.diag(ca.hessian(ca.dot(weights[costs], terms[costs]), variables)[0]))
         return Derivative(
             Pattern.diagonal(variables.numel()), Batch([*point, weights], [ca.fmax(diagonal, 0)], compiled="always")
@@ -240,7 +289,7 @@ class Equations:
 
         That has x, or all the leading states up to the last that is followed.
         """
-        terms = ca.vertcat(_entries(self._rate, followed), self._integrands, self._path, self._final)
+        terms = ca.vertcat(_entries(self._rate, followed), self._at_points)
         variables = ca.vertcat(_entries(self._z, followed), self._q, self._v)
         return terms, variables, self._at(self._z[: max(len(followed), self.states), :])
 

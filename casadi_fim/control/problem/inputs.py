@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casadi_fim.control.problem.constraints import Constraint, named_symbols
+from casadi_fim.control.terms.constraints import ALL_ALONG, Limit, named_symbols
 from casadi_fim.dynamics.expressions import entries
 from casadi_fim.dynamics.model import Model
 from casadi_fim.errors import FimError
@@ -91,14 +91,15 @@ def is_within(curve: Curve, duration: float, bounds: Array, rate_bounds: Array) 
 
 
 def read_input_bounds(
-    model: Model, bounds: Any, rate_bounds: Any, fixed: Any, path: list[tuple[Constraint, ca.SX]]
-) -> tuple[InputBounds, list[tuple[Constraint, ca.SX]]]:
-    """A path constraint on an input alone becomes a bound. Also returns the other path constraints."""
+    model: Model, bounds: Any, rate_bounds: Any, fixed: Any, path: list[Limit]
+) -> tuple[InputBounds, list[Limit]]:
+    """A path constraint on an input alone becomes a bound. Also returns the other constraints."""
     names, remaining = model.input_names, []
     low, high = bound_pair(bounds, "input_bounds", names)
+    inputs = named_symbols(model)[2]
     for constraint, quantity in path:
-        if not quantity.is_symbolic() or not ca.depends_on(quantity, inputs := named_symbols(model)[2]):
-            remaining.append((constraint, quantity))
+        if constraint.kind != ALL_ALONG or not quantity.is_symbolic() or not ca.depends_on(quantity, inputs):
+            remaining.append(Limit(constraint, quantity))
             continue
         index = ca.which_depends(quantity, inputs, 1, False).index(True)
         if constraint.relation == "<=":

@@ -65,6 +65,17 @@ class Mesh:
         nodes[:-1, -1] = np.nextafter(self.cells[1:], -np.inf)
         return np.concatenate([nodes, starts[:-1] + widths[:-1] * CHECKS], axis=None)
 
+    @property
+    def point_centres(self) -> Array:
+        """Of the cell that each of the `points` is in."""
+        centres = self.cells + self.widths / 2
+        return np.concatenate([centres.repeat(NODES), centres[:-1].repeat(len(CHECKS))])
+
+    @functools.cached_property
+    def hinge_weights(self) -> Array:
+        """Of each cell's Bernstein coefficients in an integral. The end has a tiny one, as a row needs a price."""
+        return np.maximum(self.widths, 1e-12 * self.cells[-1]) / NODES
+
     @functools.cached_property
     def weights(self) -> Array:
         """Of the nodes in an integral, as (cells, 5)."""

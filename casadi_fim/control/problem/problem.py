@@ -10,21 +10,13 @@ from typing import Any
 import numpy as np
 
 from casadi_fim.control.problem.choices import Layout
-from casadi_fim.control.problem.constraints import (
-    ALL_ALONG,
-    AT_THE_END,
-    INTEGRAL,
-    Constraint,
-    Constraints,
-    Groups,
-    collect,
-    read_constraints,
-)
-from casadi_fim.control.problem.costs import running_cost_function, scalar_cost
-from casadi_fim.control.problem.equations import CostFunctions, Equations
+from casadi_fim.control.problem.equations import Equations
 from casadi_fim.control.problem.extension import GramCost, NoExtension
 from casadi_fim.control.problem.inputs import InputBounds, is_within, read_input_bounds, step_edges
 from casadi_fim.control.problem.run import Decision, Run, select
+from casadi_fim.control.terms.constraints import ALL_ALONG, AT_THE_END, INTEGRAL, Constraint, Groups, read_constraints
+from casadi_fim.control.terms.costs import read_costs, reference_curve
+from casadi_fim.control.terms.formulation import Formulation, formulate
 from casadi_fim.dynamics.experiment.description import Experiment
 from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.model import Model, derived
@@ -61,14 +53,12 @@ class Problem:
     experiments: tuple[Experiment, ...]
     scenarios: tuple[Array, ...]
     worst_case: bool
-    functions: CostFunctions
+    formulation: Formulation
     references: tuple[Curve, ...]
     gram_cost: GramCost | None
     inputs: InputBounds
-    path_constraints: Constraints
-    integral_constraints: Constraints
-    final_constraints: Constraints
     holds: tuple[Array, ...] | None
+    layout: Layout
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -80,12 +70,12 @@ class Problem:
     @property
     def order(self) -> int:
         """How many coefficients of an input act at a time."""
-        return 4 if self.holds is None and len(self.inputs.chosen) else 1
+        return _order(self.inputs, self.holds)
 
-    @functools.cached_property
+    @property
     def constraints(self) -> tuple[Constraint, ...]:
-        """Those of one experiment."""
-        return (*self.path_constraints.items, *self.integral_constraints.items, *self.final_constraints.items)
+        """The solver's, of one experiment."""
+        return self.formulation.constraints
 
     @functools.cached_property
     def target(self) -> Constraint | None:
@@ -94,7 +84,7 @@ class Problem:
 
     @functools.cached_property
     def groups(self) -> Groups:
-        return Groups(self.constraints, len(self.experiments), self.target)
+        return Groups(self.constraints, self.formulation.sources, len(self.experiments), self.target)
 
     @functools.cached_property
     def is_nominal(self) -> bool:
@@ -108,13 +98,8 @@ class Problem:
         return [Setup(self.model, experiment) for experiment in self.experiments]
 
     @functools.cached_property
-    def layout(self) -> Layout:
-        return Layout.of(self.setups, self.order * len(self.inputs.chosen))
-
-    @functools.cached_property
     def runs(self) -> list[Run]:
-        key = tuple(function.serialize() for function in vars(self.functions).values())
-        return [self._run(index, key) for index in range(len(self.setups))]
+        return [self._run(index) for index in range(len(self.setups))]
 
     def experiment(self, index: int, decision: Decision) -> Experiment:
         """A run's decision as the user gets it: plain numbers, in real time."""
@@ -140,14 +125,14 @@ class Problem:
                     return False
         return True
 
-    def _run(self, index: int, key: tuple[str, ...]) -> Run:
+    def _run(self, index: int) -> Run:
         setup, cost, chosen, varied = self.setups[index], self.gram_cost, self.inputs.chosen, self.layout.constants
         extension = NoExtension(self.model) if cost is None else cost.extension(self.setups, index)
         is_sampled = cost is not None and setup.sample_times is not None
         equations = derived(
             self.model,
-            ("control", extension.key, is_sampled, tuple(chosen), varied, key),
-            lambda: Equations(extension, self.states, self.functions, chosen.tolist(), varied, is_sampled),
+            ("control", extension.key, is_sampled, tuple(chosen), varied, self.formulation.key),
+            lambda: Equations(extension, self.states, self.formulation, chosen.tolist(), varied, is_sampled),
         )
         timed = [self.references[index], *([] if cost is None else [cost.weight(setup.duration)])]
         if setup.free.duration and any(np.ptp(curve.at(curve.breaks), axis=0).any() for curve in timed):
@@ -157,44 +142,50 @@ class Problem:
             )
         known = [select(self.inputs.kept(setup.input), self.inputs.others), *timed]
         hold = None if self.holds is None else self.holds[index]
-        return Run(setup, self.layout, equations, chosen, [curve for curve in known if curve.channels], hold)
+        run = Run(setup, self.layout, equations, chosen, [curve for curve in known if curve.channels], hold)
+        run.take_times(self.formulation, self.scenarios, max(each.duration for each in self.setups))
+        return run
 
 
 def pose(setups: list[Setup], parameters: Array, options: ProblemOptions, gram_cost: GramCost | None = None) -> Problem:
-    model, experiments = setups[0].model, [setup.experiment for setup in setups]
+    model, durations = setups[0].model, [setup.duration for setup in setups]
     _require_inputs(model, options)
-    path = read_constraints(model, options.constraints, ALL_ALONG, "constraints")
-    inputs, path = read_input_bounds(model, options.input_bounds, options.input_rate_bounds, options.fixed, path)
+    limits = read_constraints(model, options.constraints, ALL_ALONG, "constraints", min(durations))
+    inputs, limits = read_input_bounds(model, options.input_bounds, options.input_rate_bounds, options.fixed, limits)
     if options.hold is not None and inputs.has_rate_bounds:
         raise FimError("input_rate_bounds cannot go with hold, whose steps jump. Leave out one of the two.")
     running_cost = options.running_cost
     if gram_cost is not None and gram_cost.target is not None and running_cost is None and options.final_cost is None:
         running_cost = 1.0  # The shortest experiment.
-    running = [running_cost_function(model, running_cost, experiment.duration) for experiment in experiments]
-    constraints = (
-        collect(model, path),
-        collect(model, read_constraints(model, options.integral_constraints, INTEGRAL, "integral_constraints")),
-        collect(model, read_constraints(model, options.final_constraints, AT_THE_END, "final_constraints")),
-    )
-    final_cost = scalar_cost(model, options.final_cost, "final_cost")
+    costs = read_costs(model, running_cost, options.final_cost, min(durations))
+    limits += read_constraints(model, options.integral_constraints, INTEGRAL, "integral_constraints", min(durations))
+    limits += read_constraints(model, options.final_constraints, AT_THE_END, "final_constraints", min(durations))
+    scenarios = _scenarios(model, parameters, options.scenarios)
+    allows_hinges = not options.worst_case or len(scenarios) == 1  # A maximum over scenarios is no sum of rows.
+    holds = None if options.hold is None else tuple(step_edges(options.hold, durations))
+    layout = Layout.of(setups, _order(inputs, holds) * len(inputs.chosen))
     problem = Problem(
         model,
         parameters,
-        tuple(experiments),
-        _scenarios(model, parameters, options.scenarios),
+        tuple(setup.experiment for setup in setups),
+        scenarios,
         bool(options.worst_case),
-        CostFunctions(running[0][0], final_cost, *(group.quantities for group in constraints)),
-        tuple(reference for _, reference in running),
+        formulate(model, costs, limits, layout.constants, max(durations), allows_hinges),
+        tuple(reference_curve(model, running_cost, duration) for duration in durations),
         gram_cost,
         inputs,
-        *constraints,
-        None if options.hold is None else tuple(step_edges(options.hold, [e.duration for e in experiments])),
+        holds,
+        layout,
     )
     vars(problem)["setups"] = setups
     _require_a_choice(problem)
     _check_fixed_inputs(problem)
     _notice_switches(problem)
     return problem
+
+
+def _order(inputs: InputBounds, holds: tuple[Array, ...] | None) -> int:
+    return 4 if holds is None and len(inputs.chosen) else 1
 
 
 def _require_inputs(model: Model, options: ProblemOptions) -> None:

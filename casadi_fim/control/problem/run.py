@@ -1,6 +1,7 @@
 """One experiment of a problem, and a decision for it: a value for everything that may be chosen."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +9,15 @@ import numpy as np
 from casadi_fim.control.problem.choices import Choices, Layout
 from casadi_fim.control.problem.equations import Equations
 from casadi_fim.control.problem.extension import Beginning
-from casadi_fim.control.problem.mesh import Mesh
+from casadi_fim.control.problem.mesh import Mesh, joined
+from casadi_fim.control.problem.timetable import Timetable
+from casadi_fim.control.terms.constraints import AT, AT_THE_END
+from casadi_fim.control.terms.formulation import Formulation
 from casadi_fim.dynamics.experiment.description import Experiment
 from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.curves.sampling import sampled
+from casadi_fim.numerics.riccati.collocation import NODES
 from casadi_fim.numerics.values.arrays import Array, Indices
 
 
@@ -62,6 +67,47 @@ class Run:
         self.free_times = setup.free.sample_times if equations.is_sampled else None
         self._layout, self._beginnings = layout, dict[bytes, Beginning]()
 
+    def take_times(self, formulation: Formulation, scenarios: Sequence[Array], longest: float) -> None:
+        """Finds the `timetable`, if the terms need one. `edges` are then the times at which any cells have to end."""
+        self.formulation, self.edges = formulation, self.corners
+        self.timetable: Timetable | None = None
+        if (landmarks := self.equations.landmarks) is None and not formulation.instants:
+            return
+        constants = [self.constants(parameters, self.choices.start) for parameters in scenarios]
+        found = [landmarks.between(0.0, self.duration, own) for own in constants] if landmarks else []
+        exact = self.corners if self.hold is None else joined(self.corners, self.hold)
+        generator, equations = np.random.default_rng(0), self.equations
+        x, v = (generator.uniform(0.5, 1.0, size) for size in (equations.states, len(self._chosen)))
+
+        def values_at(times: Array) -> Array:
+            known = self.known_at(times)
+            return np.hstack([equations.values(times, x, v, k, known)[0][:, equations.columns.path] for k in constants])
+
+        self.timetable = Timetable(exact, formulation.instants, np.concatenate([[], *found]), values_at, longest)
+        self.edges = joined(self.corners, self.timetable.edges)
+
+    def clock(self, mesh: Mesh) -> Array:
+        """When to read the terms, for the mesh's points."""
+        return mesh.points if self.timetable is None else self.timetable.clock(mesh.points, mesh.point_centres)
+
+    def final_nodes(self, mesh: Mesh) -> Indices:
+        """Among the mesh's nodes, that of each final cost and then of each final constraint."""
+        if "final nodes" not in mesh.cache:
+            formulation = self.formulation
+            listed = [
+                *formulation.cost_times,
+                *(c.times for c in formulation.constraints if c.kind in (AT, AT_THE_END)),
+            ]
+            mesh.cache["final nodes"] = np.array([self._node_at(mesh, times) for times in listed], np.intp)
+        return mesh.cache["final nodes"]
+
+    def _node_at(self, mesh: Mesh, times: tuple[float, ...]) -> int:
+        if not times:
+            return NODES * len(mesh.cells) - 1
+        cell = int(np.abs(mesh.cells - times[0]).argmin())
+        is_dosed = (np.abs(self.setup.dose_times - mesh.cells[cell]) < 1e-9 * self.duration).any()
+        return NODES * cell - int(is_dosed and cell > 0)  # As for a sample, the state is that before a dose.
+
     def sample_times(self, decision: Decision) -> Array:
         if self.free_times:
             return decision.times
@@ -82,9 +128,10 @@ class Run:
     def known_at(self, times: Array) -> Array:
         return np.concatenate([np.empty((len(times), 0)), *(sampled(curve, times) for curve in self.known)], axis=1)
 
-    def constants(self, parameters: Array, static: Array) -> Array:
-        """k."""
-        constants = np.concatenate([parameters, self.setup.settings, [self.choices.time_scale_of(static)]])
+    def constants(self, parameters: Array, static: Array, data: Array | None = None) -> Array:
+        """k. The `data` are the formulation's, by default with nothing gauged."""
+        data = self.formulation.data((), 1.0) if data is None else data
+        constants = np.concatenate([parameters, self.setup.settings, [self.choices.time_scale_of(static)], data])
         for index, place in self.choices.settings.items():
             constants[len(parameters) + index] = static[place]
         return constants
@@ -96,7 +143,7 @@ class Run:
         return self._beginnings[key]
 
     def _begin(self, parameters: Array, static: Array) -> Beginning:
-        choices, constants = self.choices, self.constants(parameters, static)[:-1]
+        choices, constants = self.choices, self.constants(parameters, static)[: self.equations.model_constants]
         found = self.equations.extension.begin(self.setup, constants, bool(choices.settings))
         state, doses = found.state.copy(), found.doses.copy()
         state_slopes, dose_slopes = np.zeros((*state.shape, len(static))), np.zeros((*doses.shape, len(static)))

@@ -68,23 +68,44 @@ class Adjoint:
             self._last = (rollout, key, self._gradient(rollout, share, gram_gradient, tolerance))
         return self._last[2]
 
-    def _gradient(self, rollout: Rollout, share: float, gram_gradient: Array, tolerance: float) -> Gradient:
-        run, decision, equations = rollout.run, rollout.decision, rollout.run.equations
-        size, count = equations.size, (equations.adjoint.size - equations.size) // 2
-        varied, final = count - decision.input.channels, _final_gradient(rollout, share, size + count)
-        sources, basis = _gram_sources(rollout, gram_gradient, size + count), decision.mesh.basis
-        curves = [rollout.curve, decision.input, *run.known, *sources.forcing]
+    def costates(self, rollout: Rollout, share: float, gram_gradient: Array, tolerance: float, times: Array) -> Array:
+        """Of x just before the ascending `times`, as far as the next feedback time. Raises IntegrationError."""
+        self._rollout, sources = rollout, _gram_sources(rollout, gram_gradient)
+        crossings = _crossings(rollout, share, sources.multipliers)
+        return self._passes(share, gram_gradient, sources, crossings, tolerance, times)[1][
+            :, : rollout.run.equations.states
+        ]
+
+    def _passes(
+        self,
+        share: float,
+        gram_gradient: Array,
+        sources: _Sources,
+        crossings: CrossingJumps | None,
+        tolerance: float,
+        times: Array,
+    ) -> tuple[Array, Array, Array, Array]:
+        rollout, equations = self._rollout, self._rollout.run.equations
+        curves = [rollout.curve, rollout.decision.input, *rollout.run.known, *sources.forcing]
         constants = np.concatenate([rollout.constants, [share], sources.multipliers])
         integrator = self._integrator or self._first_integrator(share, gram_gradient)
-        crossings = _crossings(rollout, share, sources.multipliers)
-        readings = _readings(rollout, crossings.times if crossings else _NOTHING)
 
         def integrate(schedule: Schedule, y: Array, times: Array, **at_samples: Any) -> Outcome:
             task = Pass(schedule.reversed(), y, curves, constants, tolerance, times, **at_samples)
             return crossings.run(integrator, task) if crossings else integrator.run(task)
 
-        last = np.concatenate([final[:size], np.zeros(2 * count)])
-        first, read, handed, after = _backwards(rollout, integrate, last, readings.times, sources.jumps)
+        last = np.zeros(equations.adjoint.size)
+        last[: equations.size] = _final_gradient(rollout, share)[: equations.size]
+        return _backwards(rollout, integrate, last, times, sources.jumps)
+
+    def _gradient(self, rollout: Rollout, share: float, gram_gradient: Array, tolerance: float) -> Gradient:
+        run, decision, equations = rollout.run, rollout.decision, rollout.run.equations
+        size, count = equations.size, equations.variables - equations.size
+        varied, final = count - decision.input.channels, _final_gradient(rollout, share)
+        sources, basis = _gram_sources(rollout, gram_gradient), decision.mesh.basis
+        crossings = _crossings(rollout, share, sources.multipliers)
+        readings = _readings(rollout, crossings.times if crossings else _NOTHING)
+        first, read, handed, after = self._passes(share, gram_gradient, sources, crossings, tolerance, readings.times)
         whole = first[size : size + count] + first[size + count :]
         own = read[readings.of_input, size:]
         integral = own[:, varied:count] + own[:, count + varied :]
@@ -132,9 +153,9 @@ class Adjoint:
         return 1 / nonzero_sizes(np.concatenate([curve.peaks(), varied, varied]))
 
 
-def _final_gradient(rollout: Rollout, share: float, width: int) -> Array:
+def _final_gradient(rollout: Rollout, share: float) -> Array:
     """The final cost's, in (z, q, v)."""
-    equations, gradient = rollout.run.equations, np.zeros(width)
+    equations, gradient = rollout.run.equations, np.zeros(rollout.run.equations.variables)
     if equations.has_final_cost:
         own = share * np.split(rollout.cost_derivatives[1], 2)[0]
         require_finite(own, "The derivative of final_cost")
@@ -142,9 +163,9 @@ def _final_gradient(rollout: Rollout, share: float, width: int) -> Array:
     return gradient
 
 
-def _gram_sources(rollout: Rollout, gradient: Array, width: int) -> _Sources:
+def _gram_sources(rollout: Rollout, gradient: Array) -> _Sources:
     equations = rollout.run.equations
-    jumps = np.zeros((len(rollout.run.sample_times(rollout.decision)), width))
+    jumps = np.zeros((len(rollout.run.sample_times(rollout.decision)), equations.variables))
     if equations.integrates_gram:
         return _Sources(
             (2 * gradient - np.diag(gradient.diagonal()))[upper_triangle(len(gradient))], [], _NOTHING, jumps

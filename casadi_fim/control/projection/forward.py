@@ -15,7 +15,7 @@ from casadi_fim.control import tuning
 from casadi_fim.control.problem.extension import Beginning
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.problem.run import Decision, Run
-from casadi_fim.control.projection.iterate import Iterate
+from casadi_fim.control.projection.iterate import Iterate, Smoothing
 from casadi_fim.control.projection.rollout import Rollout
 from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.integrator import Integrator
@@ -83,13 +83,15 @@ class Projector:
             self.levels[index] = rollout.totals[0] / rollout.run.duration if is_large else 0.0
 
     def __call__(
-        self, index: int, decision: Decision, tolerance: float, feedback: Feedback | None = None, *, trial: bool = False
-    ) -> list[Rollout]:
+        self, index: int, decision: Decision, tolerance: float, smoothing: Smoothing, feedback: Feedback | None = None,
+        *, trial: bool = False,
+    ) -> list[Rollout]:  # fmt: skip
         """That run's motion in each scenario. Raises IntegrationError."""
         run, scenarios = self._problem.runs[index], self._problem.scenarios
         equations, times = run.equations, run.sample_times(decision)
         beginnings = [run.begin(parameters, decision.static) for parameters in scenarios]
-        constants = [run.constants(parameters, decision.static) for parameters in scenarios]
+        data = self._problem.formulation.data(smoothing.gauges, smoothing.softness)
+        constants = [run.constants(parameters, decision.static, data) for parameters in scenarios]
         is_lean = self._is_for_results and not (equations.uses_quadrature or run.free_times) and equations.states
         stored = equations.states if is_lean else equations.size
         totals = np.zeros(equations.forward.size - equations.size)
@@ -114,7 +116,9 @@ class Projector:
 
     def replayed(self, near: Iterate, decisions: list[Decision], tolerance: float, trial: bool = True) -> Iterate:
         """Open loop, under the smoothing of an iterate `near` them. Raises IntegrationError."""
-        rollouts = [self(index, decision, tolerance, trial=trial) for index, decision in enumerate(decisions)]
+        rollouts = [
+            self(index, decision, tolerance, near.smoothing, trial=trial) for index, decision in enumerate(decisions)
+        ]
         return Iterate(near.problem, rollouts, tolerance, near.smoothing)
 
     def _rollout(
@@ -136,7 +140,9 @@ class Projector:
         if key not in self._integrators:
             reached = (np.abs(beginning.state) + np.abs(beginning.doses).sum(axis=0))[: equations.states]
             sizes = np.ones(equations.forward.size)
-            sizes[: equations.size] = nonzero_sizes(equations.extension.sizes(reached, constants[:-1]))
+            sizes[: equations.size] = nonzero_sizes(
+                equations.extension.sizes(reached, constants[: equations.model_constants])
+            )
             floors = self._floors[key] = np.zeros(len(sizes))
             self._integrators[key] = Integrator(equations.forward, sizes, lambda peaks: floors)
         self._floors[key][equations.size] = self.least_cost

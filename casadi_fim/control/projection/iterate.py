@@ -2,15 +2,17 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from casadi_fim.control import tuning
 from casadi_fim.control.problem.extension import Smoothed
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.problem.run import Decision
 from casadi_fim.control.projection.rollout import Rollout
+from casadi_fim.control.terms.jumps import NO_LIMIT
 from casadi_fim.numerics.values.arrays import Array
 
 _WHOLE = np.ones(1)
@@ -18,10 +20,15 @@ _NOTHING = Smoothed(0.0, 0.0, _WHOLE)
 
 
 class Smoothing(NamedTuple):
-    """A maximum is smoothed over about `scale` / `sharpness`; the Gram cost's own scale is its value."""
+    """A maximum is smoothed over about `scale` / `sharpness`; the Gram cost's own scale is its value.
+
+    A softened corner's width is `softness` times the peak of its level, which is among the `gauges`.
+    """
 
     sharpness: float = 8.0
     scale: float = 1.0
+    softness: float = tuning.FIRST_SOFTNESS
+    gauges: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +65,26 @@ class Iterate:
     @functools.cached_property
     def cost(self) -> Smoothed:
         """What is minimised, with its gradient in the scenarios' costs."""
-        own = np.array([sum(rollout.cost for rollout in rollouts) for rollouts in zip(*self.rollouts, strict=True)])
-        criteria = [] if self.problem.target else self.criteria
+        return self._with_criteria([[rollout.cost for rollout in rollouts] for rollouts in self.rollouts])
+
+    @functools.cached_property
+    def written_cost(self) -> float:
+        """The user's. Where that has kinks, `cost` is only a close bound on it."""
+        if not self.problem.formulation.is_kinked:
+            return self.cost.exact
+        return self._with_criteria(
+            [[rollout.written_cost() for rollout in rollouts] for rollouts in self.rollouts]
+        ).exact
+
+    @functools.cached_property
+    def hinge_cost(self) -> float:
+        """The part of `cost` that the QP has as rows."""
+        if not self.problem.groups.has_hinges:
+            return 0.0
+        return sum(rollout.hinge_cost for rollouts in self.rollouts for rollout in rollouts) / len(self.rollouts[0])
+
+    def _with_criteria(self, costs: list[list[float]]) -> Smoothed:
+        own, criteria = np.array([*map(sum, zip(*costs, strict=True))]), [] if self.problem.target else self.criteria
         if criteria is None:
             return Smoothed(np.inf, np.inf, own)
         return _over_scenarios(own, criteria, self.problem.worst_case, self.smoothing.scale / self.smoothing.sharpness)
@@ -72,6 +97,26 @@ class Iterate:
             return Smoothed(np.inf, np.inf, zeros)
         width = (self.problem.target.bound if self.problem.target else self.smoothing.scale) / self.smoothing.sharpness
         return _over_scenarios(zeros, self.criteria, self.problem.worst_case, width)
+
+    def gauged_smoothing(self) -> Smoothing:
+        """Its own, with any gauge that this iterate has outgrown."""
+        if not len(self.problem.formulation.narrows):
+            return self.smoothing
+        values = np.abs(np.concatenate([each.written[2] for rollouts in self.rollouts for each in rollouts]))
+        peaks, old = np.where(values < -NO_LIMIT, values, 0.0).max(axis=0), np.array(self.smoothing.gauges or 0.0)
+        return self.smoothing._replace(gauges=tuple(np.where(peaks > np.e * old, peaks, old).tolist()))
+
+    def with_smoothing(self, smoothing: Smoothing) -> "Iterate":
+        """The integral of a softened running cost stays as it was, until the iterate is projected again."""
+        data = self.problem.formulation.data(smoothing.gauges, smoothing.softness)
+        rollouts = [
+            [
+                replace(each, constants=each.run.constants(parameters, each.decision.static, data))
+                for each, parameters in zip(own, self.problem.scenarios, strict=True)
+            ]
+            for own in self.rollouts
+        ]
+        return Iterate(self.problem, rollouts, self.tolerance, smoothing)
 
     def on_mesh(self, decisions: Sequence[Decision]) -> "Iterate":
         """For the same decisions on other meshes."""

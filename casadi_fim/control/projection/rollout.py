@@ -8,11 +8,13 @@ import numpy as np
 
 from casadi_fim.control import tuning
 from casadi_fim.control.problem.extension import Beginning
+from casadi_fim.control.problem.mesh import TO_BERNSTEIN
 from casadi_fim.control.problem.run import Decision, Run
 from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.curves.curve import Curve, subdivide
 from casadi_fim.numerics.curves.sampling import sampled
-from casadi_fim.numerics.passes import NO_TURNS
+from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
+from casadi_fim.numerics.passes import NO_TURNS, Pass, Schedule
 from casadi_fim.numerics.riccati.collocation import NODES
 from casadi_fim.numerics.values.arrays import Array
 
@@ -66,6 +68,10 @@ class Rollout:
     at_samples: Array
     turns: Array = field(default_factory=lambda: NO_TURNS)
 
+    @property
+    def time_scale(self) -> float:
+        return float(self.constants[self.run.equations.model_constants])
+
     @functools.cached_property
     def state(self) -> Curve:
         states = self.run.equations.states
@@ -76,14 +82,20 @@ class Rollout:
         states = sampled(self.curve, times, self.run.equations.states) if states is None else states
         return times, states, sampled(self.decision.input, times), self.constants, self.run.known_at(times)
 
+    def read_at(self, times: Array) -> Points:
+        """For the costs and the constraints, which are read beside their jumps."""
+        _, *others = self.points_at(times)
+        return (times if self.run.timetable is None else self.run.timetable.clock(times), *others)  # type: ignore[return-value]
+
     def mesh_points(self, count: int) -> Points:
         """At the mesh's points, with the first `count` entries of z."""
         mesh = self.decision.mesh
         states, last = sampled(self.curve, mesh.points, count), NODES * len(mesh.cells)
         states[last - NODES : last] = self.end[:count]
         if "known" not in mesh.cache:
-            mesh.cache["known"] = self.run.known_at(mesh.points)
-        return mesh.points, states, sampled(self.decision.input, mesh.points), self.constants, mesh.cache["known"]
+            mesh.cache["known"] = self.run.clock(mesh), self.run.known_at(mesh.points)
+        clock, known = mesh.cache["known"]
+        return clock, states, sampled(self.decision.input, mesh.points), self.constants, known
 
     def nodes(self, count: int = 0) -> Points:
         """At the mesh's nodes, with x, or with the first `count` entries of z if those are more."""
@@ -109,36 +121,84 @@ class Rollout:
     @functools.cached_property
     def dense_values(self) -> tuple[Array, Array]:
         """Times within each of CVODES's steps, which crowd where x is quick; and `Equations.values` there."""
-        edges = np.concatenate([self.curve.breaks, self.decision.input.breaks])
+        edges = np.concatenate([self.curve.breaks, self.decision.input.breaks, self.run.edges])
         edges = np.unique(edges.clip(0, self.run.duration))
         count = min(tuning.MIN_DENSE_POINTS + tuning.DENSE_POINTS // len(edges), 3 * tuning.MIN_DENSE_POINTS)
-        times = subdivide(edges, np.linspace(0.0, 1 - 1e-9, count)).ravel()
-        return times, self.run.equations.values(*self.points_at(times))[0]
+        times = self._with_pulses(subdivide(edges, np.linspace(0.0, 1 - 1e-9, count)).ravel())
+        return times, self.run.equations.values(*self.read_at(times))[0]
+
+    def _with_pulses(self, times: Array) -> Array:
+        """A pulse in a state may fall between any times. It is where a level passes zero, which the secant finds."""
+        for _ in range(3 * bool(pulse_levels := self.run.equations.pulse_levels)):
+            levels = pulse_levels(*self.read_at(times))[0]  # type: ignore[misc]
+            rows, columns = np.nonzero(levels[:-1] * levels[1:] < 0)
+            shares = 1 / (1 - levels[rows + 1, columns] / levels[rows, columns])
+            times = np.union1d(times, times[rows] + shares * (times[rows + 1] - times[rows]))
+        return times
+
+    @functools.cached_property
+    def written(self) -> list[Array]:
+        """`Equations.written` at the mesh's points."""
+        return self.run.equations.written(*self.points)
+
+    @functools.cached_property
+    def _finals(self) -> Array:
+        """The final costs and the final quantities, each at its own time."""
+        nodes, columns = self.run.final_nodes(self.decision.mesh), self.run.equations.columns
+        return self.values[nodes, np.arange(columns.final_costs.start, columns.final.stop)]
 
     @functools.cached_property
     def end_quantities(self) -> Array:
         """Signed: those of the integral constraints, then of the final ones."""
         columns = self.run.equations.columns
         integrals = self.totals[1 : columns.integrands.stop - columns.integrands.start]
-        return np.concatenate([integrals, self.node_values[-1, -1, columns.final.start + 1 :]])
+        return np.concatenate([integrals, self._finals[columns.final.start - columns.final_costs.start :]])
 
     @functools.cached_property
-    def cost_derivatives(self) -> tuple[Array, Array]:
-        """`Equations.cost_derivatives`: the running cost's at the nodes, and the final cost's at the end."""
-        running, final = self.run.equations.cost_derivatives(*self.nodes())
-        return running, final[-1]
+    def cost_derivatives(self) -> tuple[Array, Array, Array]:
+        """`Equations.cost_derivatives`: the running cost's at the nodes, the final cost's at the end, and about those
+        of the costs at instants."""
+        running, final, *others = self.run.equations.cost_derivatives(*self.nodes())
+        nodes = self.run.final_nodes(self.decision.mesh)[1 : len(self.run.formulation.cost_times)] if others else None
+        return running, final[-1], others[0][nodes].mean(axis=0) if others else 0 * final[-1]
 
     @property
     def final_cost(self) -> float:
+        """With the costs at instants."""
         equations = self.run.equations
-        if not equations.has_final_cost:
+        if not (equations.has_final_cost or equations.has_instant_costs):
             return 0.0
-        require_finite(final := self.node_values[-1, -1, equations.columns.final.start], "final_cost")
+        require_finite(final := self._finals[: len(self.run.formulation.cost_times)].sum(), "final_cost")
         return float(final)
+
+    @functools.cached_property
+    def hinge_costs(self) -> Array:
+        """In each cell, from the Bernstein coefficients. As a hinge is convex, that is a bound from above."""
+        coefficients = TO_BERNSTEIN @ self.node_values[:, :, self.run.equations.columns.hinges]
+        return np.maximum(coefficients, 0.0).sum(axis=(1, 2)) * self.decision.mesh.hinge_weights
+
+    @functools.cached_property
+    def hinge_cost(self) -> float:
+        if None not in self.run.formulation.sources:
+            return 0.0
+        finals = self._finals[len(self._finals) - self.run.formulation.final_hinges :]
+        require_finite(cost := self.hinge_costs.sum() + np.maximum(finals, 0.0).sum(), "The cost")
+        return float(cost)
 
     @property
     def cost(self) -> float:
-        return float(self.totals[0]) + self.final_cost
+        return float(self.totals[0]) + self.final_cost + self.hinge_cost
+
+    def written_cost(self) -> float:
+        """From a pass along this motion, which locates every kink. Raises IntegrationError."""
+        run, curves = self.run, [self.state, self.decision.input, *self.run.known]
+        nodes = run.final_nodes(self.decision.mesh)[: len(run.formulation.cost_times)]
+        final = float(self.written[1][nodes, np.arange(len(nodes))].sum())
+        schedule = Schedule.across(0.0, run.duration, curves[1:]).restarting_at(run.edges)
+        schedule = Schedule(schedule.edges, np.union1d(schedule.fences, self.decision.mesh.cells))
+        size = np.array([abs(self.totals[0]) + self.hinge_cost or 1.0])
+        task = Pass(schedule, np.zeros(1), curves, self.constants, TIGHT_TOLERANCE)
+        return final + float(Integrator(run.equations.written_integral, size, lambda _: size).run(task).end[0])
 
     @functools.cached_property
     def terms(self) -> Terms:

@@ -47,7 +47,7 @@ def on_first_mesh(
         basis, coefficients = basis.following(values, given.breaks, tolerance)
     # Where steps or knots are far enough apart already, cells between them add nothing.
     is_coarse = np.diff(basis.breaks).max() > 1.5 * duration / pieces
-    mesh = Mesh.on(basis, joined(run.corners, even) if is_coarse else run.corners)
+    mesh = Mesh.on(basis, joined(run.edges, even) if is_coarse else run.edges)
     if run.equations.uses_quadrature:
         mesh = replace(mesh, grid=joined(mesh.cells, decision.mesh.grid))
     return inside(problem, run, Decision(mesh, coefficients, decision.static, decision.times), sizes)
@@ -97,9 +97,14 @@ def rolled_out(
     spectra: list[Spectrum] | None = None,
 ) -> Iterate:  # fmt: skip
     """The decisions' rollouts, held by feedback to the reference's if those are unstable. Raises IntegrationError."""
-    wanted, rtol = with_feedback(reference.on_mesh(decisions), max_growth, spectra), first_rtol(reference.problem)
-    if not any(len(decision.mesh.feedback_times) for decision in wanted.decisions):
-        return project.replayed(reference, wanted.decisions, rtol, trial=False)
-    linearisation = Lineariser(reference.problem, 0).without_cost(wanted, is_rollout=False)
+    wanted = with_feedback(reference.on_mesh(decisions), max_growth, spectra)
+    return held_to(wanted, sizes, project, first_rtol(reference.problem))
+
+
+def held_to(reference: Iterate, sizes: list[Array], project: Projector, rtol: float) -> Iterate:
+    """The rollouts of its decisions, steered to its states at their feedback times. Raises IntegrationError."""
+    if not any(len(decision.mesh.feedback_times) for decision in reference.decisions):
+        return project.replayed(reference, reference.decisions, rtol, trial=False)
+    linearisation = Lineariser(reference.problem, 0).without_cost(reference, is_rollout=False)
     factors = regulator_factors(linearisation, Scaling(linearisation, sizes, has_cost=False))
     return projected(project, linearisation, np.zeros(linearisation.qp.shape), factors, rtol, trial=False)

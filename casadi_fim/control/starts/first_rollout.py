@@ -11,7 +11,6 @@ from casadi_fim.control import tuning
 from casadi_fim.control.linearisation.feasibility import Feasibility
 from casadi_fim.control.lqr import ReferenceTrajectory, tracked
 from casadi_fim.control.problem.basis import Basis
-from casadi_fim.control.problem.costs import state_curve
 from casadi_fim.control.problem.inputs import is_within
 from casadi_fim.control.problem.mesh import Mesh, joined
 from casadi_fim.control.problem.problem import Problem
@@ -21,6 +20,7 @@ from casadi_fim.control.projection.growth import Spectrum
 from casadi_fim.control.projection.iterate import Iterate, Smoothing
 from casadi_fim.control.projection.rollout import Rollout
 from casadi_fim.control.starts.first_mesh import on_first_mesh, rolled_out
+from casadi_fim.control.terms.costs import state_curve
 from casadi_fim.errors import FimWarning, IntegrationError
 from casadi_fim.numerics.curves.approximation import approximate
 from casadi_fim.numerics.curves.curve import Curve
@@ -39,7 +39,7 @@ def first_rollout(problem: Problem, state_guess: Any, project: Projector) -> Ite
         if (held := _held(problem, decisions, guesses, project)) is not None:
             return held
     try:
-        rollouts = [project(index, decision, TIGHT_TOLERANCE) for index, decision in enumerate(decisions)]
+        rollouts = [project(index, decision, TIGHT_TOLERANCE, Smoothing()) for index, decision in enumerate(decisions)]
     except IntegrationError as error:
         remedy = "If the system is unstable, give a state_guess for feedback to hold it to."
         if state_guess is not None:
@@ -70,7 +70,7 @@ def _runs_away(rollouts: list[Rollout]) -> bool:
 def given_decision(problem: Problem, run: Run) -> Decision:
     """The user's start as it is, unless its input is out of bounds."""
     given, ends = run.start_input, np.array([0.0, run.duration])
-    cells = joined(joined(run.corners, given.corners.clip(*ends)), np.linspace(0, run.duration, 17))
+    cells = joined(joined(run.edges, given.corners.clip(*ends)), np.linspace(0, run.duration, 17))
     mesh = Mesh.on(Basis(ends, stepwise=True), cells)
     times = run.free_times.start if run.free_times else np.empty(0)
     decision = Decision(mesh, np.empty((0, given.channels)), run.choices.start, times, given)
@@ -117,7 +117,9 @@ def _tracking(
         run.begin(problem.parameters, decision.static),
     )
     inputs = problem.inputs.whole(decision.input, run.setup.input, run.duration)
-    course = ReferenceTrajectory(constants[:-1], guess, inputs, problem.references[index], run.duration, sizes)
+    course = ReferenceTrajectory(
+        constants[: run.equations.model_constants], guess, inputs, problem.references[index], run.duration, sizes
+    )
     start = (beginning.state + beginning.doses[run.setup.dose_times == 0].sum(axis=0))[: problem.states]
     state, law = tracked(problem, course, start, stiffness)
     given = select(approximate(law, state.breaks, 1e-4, "The input"), problem.inputs.chosen)

@@ -44,7 +44,7 @@ def perturbed(
     """
     problem = iterate.problem
     before, noises = Feasibility(iterate), []
-    was_met, was_broken = problem.groups.is_path & (before.over_tolerance <= 1), before.over_tolerance > 1
+    was_met, was_broken = problem.groups.may_be_hard & (before.over_tolerance <= 1), before.over_tolerance > 1
     for run, decision, own in zip(problem.runs, iterate.decisions, sizes, strict=True):
         noise = [
             generator.normal(size=len(decision.static)),

@@ -1,14 +1,16 @@
 """The results of `optimize` and `design` in a saved file."""
 
+import contextlib
 import warnings
 from typing import Any, NoReturn
 
 from casadi_fim.control.descent.history import Step
 from casadi_fim.control.lqr import Gain
-from casadi_fim.control.problem.constraints import ALL_ALONG, AT_THE_END, INTEGRAL
-from casadi_fim.control.report import ConstraintReport
+from casadi_fim.control.results.costate import Costate
+from casadi_fim.control.results.report import ConstraintReport
 from casadi_fim.control.solution import Solution
 from casadi_fim.control.status import Status
+from casadi_fim.control.terms.constraints import ALL_ALONG, AT, AT_THE_END, DURING, INTEGRAL
 from casadi_fim.dynamics.model import Model
 from casadi_fim.errors import FimError, FimWarning
 from casadi_fim.experiment_design.interest import Prediction
@@ -21,7 +23,7 @@ from casadi_fim.files.stored.models import read_model, write_model
 from casadi_fim.files.stored.trajectories import read_trajectory, write_trajectory
 
 # The file's words stay the same if those that are printed change.
-_CONSTRAINT_KINDS = {"path": ALL_ALONG, "final": AT_THE_END, "integral": INTEGRAL}
+_CONSTRAINT_KINDS = {"path": ALL_ALONG, "final": AT_THE_END, "integral": INTEGRAL, "at": AT, "during": DURING}
 
 
 def write_solution(solution: Solution) -> dict[str, Any]:
@@ -45,6 +47,7 @@ def read_solution(field: Field, model: Model | None) -> Solution:
         trajectories=tuple(read_trajectory(run["trajectory"], model) for run in runs),
         initial_trajectories=tuple(read_trajectory(run["initial_trajectory"], model) for run in runs),
         gains=tuple(_read_gain(run["gain"], model) for run in runs),
+        costates=tuple(_read_costate(run, model) for run in runs),
         cost=field["cost"].number(infinite=True),
         initial_cost=field["initial_cost"].number(infinite=True),
         converged=field["converged"].flag(),
@@ -97,7 +100,26 @@ def _write_run(solution: Solution, index: int) -> dict[str, Any]:
         "trajectory": write_trajectory(solution.trajectories[index]),
         "initial_trajectory": write_trajectory(solution.initial_trajectories[index]),
         "gain": _write_gain(solution.gains[index]),
+        "costate": _write_costate(solution, index),
     }
+
+
+def _write_costate(solution: Solution, index: int) -> dict[str, Any] | None:
+    with contextlib.suppress(FimError):
+        return write_curve(solution.costates[index].curve) if solution.costates else None
+    return None
+
+
+def _read_costate(run: Field, model: Model) -> Costate:
+    curve = run.since(3, "costate").unless_null(lambda field: read_curve(field, len(model.state_names)))
+    return Costate(_no_costate if curve is None else curve, model.state_names)
+
+
+def _no_costate() -> NoReturn:
+    raise FimError(
+        "This result was saved without a costate: it had not converged, or an earlier release saved it. Call optimize "
+        "or design with its .experiment as the start."
+    )
 
 
 def _read_gain(field: Field, model: Model) -> Gain:
@@ -122,14 +144,18 @@ def _no_gain() -> NoReturn:
 def _write_constraint(constraint: ConstraintReport) -> dict[str, Any]:
     return {
         "kind": next(word for word, kind in _CONSTRAINT_KINDS.items() if kind == constraint.kind),
-        **fields_of(constraint, "quantity relation bound reached active experiment"),
+        **fields_of(constraint, "quantity relation bound times reached active experiment multiplier size"),
         "course": None if constraint.course is None else write_curve(constraint.course),
     }
 
 
 def _read_constraint(field: Field) -> ConstraintReport:
+    kind = _CONSTRAINT_KINDS[field["kind"].choice(_CONSTRAINT_KINDS)]
     return ConstraintReport(
-        kind=_CONSTRAINT_KINDS[field["kind"].choice(_CONSTRAINT_KINDS)],
+        kind=kind,
+        times=tuple(time.number() for time in field.since(3, "times", []).entries({AT: 1, DURING: 2}.get(kind, 0))),
+        multiplier=field.since(3, "multiplier").unless_null(Field.number),
+        size=field.since(3, "size", 0.0).number(),
         quantity=field["quantity"].text(),
         relation=field["relation"].choice(["<=", ">=", "=="]),
         bound=field["bound"].number(infinite=True),

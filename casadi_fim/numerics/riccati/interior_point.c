@@ -8,7 +8,7 @@ typedef struct {
 typedef struct {
     const Stages *qp;
     const Settings *settings;
-    const double *gradient, *values, *lower, *upper, *compliance;
+    const double *gradient, *values, *lower, *upper, *compliance, *prices;
     double *z, *slack, *above, *excess, *below, *regularisation, *factors;
     /* A Newton step, and the lengths that it may be taken to. */
     double *weights, *residuals, *target, *change, *slack_change, *excess_change;
@@ -23,8 +23,25 @@ static double yielding(double value, double lower, double compliance, double mu)
     return lower < 0 ? value / compliance : value > 0 ? (value + root) / (2 * compliance) : 2 * mu / (root - value);
 }
 
+static void central(double value, double price, double mu, double *slack, double *excess) {
+    const double spread = fabs(value) * price / (2 * mu), lesser = mu / price * (1 + 1 / (sqrt(1 + spread * spread) + spread));
+    *slack = lesser + larger(-value, 0), *excess = lesser + larger(value, 0);
+}
+
+static void start_hinge(Solver *s, Count i, double mu) {
+    const double price = s->prices[i], z = s->z[i], least = s->settings->min_start * mu;
+    central(s->values[i], price, mu, s->slack + i, s->excess + i);
+    const double above = z > 0 ? larger(z, least / s->slack[i]) : mu / s->slack[i];
+    const double below = z > 0 ? larger(price - z, least / s->excess[i]) : mu / s->excess[i];
+    s->z[i] = s->above[i] = above <= below ? above : price - below, s->below[i] = below <= above ? below : price - above;
+}
+
 static void start(Solver *s, double mu) {
     for (Count i = 0; i < s->qp->rows; i++) {
+        if (s->prices[i]) {
+            start_hinge(s, i, mu);
+            continue;
+        }
         const double value = s->values[i], lower = s->lower[i], upper = s->upper[i];
         const double slack = larger(fabs(value), 2 * mu / upper), least = mu / slack;
         double z = s->z[i];
@@ -116,11 +133,11 @@ static void newton_step(Solver *s, double aim) {
     s->primal = primal, s->dual = dual;
 }
 
-/* The sum of all the products, or of the inequalities' slacks times their multipliers alone. */
+/* The sum of all the products, or of those of the inequalities alone. */
 static double complementarity(const Solver *s, int all) {
     double sum = 0;
     for (Count i = 0; i < s->qp->rows; i++)
-        sum += (all || s->lower[i] == 0) * s->slack[i] * s->above[i] + (all && s->upper[i] < INFINITY ? s->excess[i] * s->below[i] : 0);
+        sum += (all || s->lower[i] == 0) * s->slack[i] * s->above[i] + ((all || s->prices[i]) && s->upper[i] < INFINITY ? s->excess[i] * s->below[i] : 0);
     return sum;
 }
 
@@ -135,7 +152,8 @@ static int take_step(Solver *s, double mu, Count products, double *vectors) {
         error += fabs(s->slack[i] * s->above[i] - mu);
         if (s->upper[i] == INFINITY) continue;
         s->below[i] -= change, s->excess[i] += s->primal * s->excess_change[i];
-        error += fabs(s->excess[i] * s->below[i] - mu), worth += fabs(s->z[i] * s->values[i]);
+        error += fabs(s->excess[i] * s->below[i] - mu);
+        worth += fabs(s->z[i] * s->values[i] - s->prices[i] * larger(s->values[i], 0));
     }
     int is_short = 0;
     for (Count i = 0; i < rows; i++)
@@ -154,14 +172,14 @@ static double curvature(const Stages *qp, const double *blocks, const double *di
 /* `figures` brings mu, and takes the slope, the curvature, the duality gap and the steps. Not zero if it fails. */
 int solve_qp(const Stages *qp, int is_warm, int place_count, int columns, const Settings *settings, const double *gradient,
              const double *blocks, const double *diagonal, const double *pairs, const Count *places, const double *middle,
-             const double *values, const double *lower, const double *upper, const double *compliance, double *vectors, double *point,
-             double *new_values, double *factors, double *figures) {
+             const double *values, const double *lower, const double *upper, const double *compliance, const double *prices,
+             double *vectors, double *point, double *new_values, double *factors, double *figures) {
     const Count rows = qp->rows, size = qp->stages * qp->width, stride = padded(columns) + 4;
     const Count room = 5 * rows + 2 * size + (qp->unknowns + 2 * qp->width + 2 * stride + 2) * stride;
     const double mu = figures[0];
     double *block = malloc(room * sizeof *block), *space = block;
     if (!block) return 1;
-    Solver s = {qp, settings, gradient, values, lower, upper, compliance, .factors = factors, .primal = 1, .columns = columns};
+    Solver s = {qp, settings, gradient, values, lower, upper, compliance, prices, .factors = factors, .primal = 1, .columns = columns};
     double **kept[] = {&s.z, &s.slack, &s.above, &s.excess, &s.below, &s.regularisation};
     double **own[] = {&s.weights, &s.residuals, &s.change, &s.slack_change, &s.excess_change};
     for (int i = 0; i < 6; i++) *kept[i] = carve(&point, rows);
@@ -202,12 +220,19 @@ int solve_qp(const Stages *qp, int is_warm, int place_count, int columns, const 
     return free(block), !isfinite(figures[0] + figures[1]);
 }
 
-/* `figures` brings mu, and takes the two sums. */
-void charges(int rows, const double *values, const double *lower, const double *compliance, const double *weights, double *figures) {
+/* `figures` brings mu, and takes the three sums. */
+void charges(int rows, const double *values, const double *lower, const double *compliance, const double *prices,
+             const double *weights, double *figures) {
     const double mu = figures[0];
-    double with_barrier = 0, plain = 0;
+    double with_barrier = 0, plain = 0, hinges = 0;
     for (Count i = 0; i < rows; i++) {
         const double value = values[i], weight = weights[i];
+        if (prices[i]) {
+            double slack, excess;
+            central(value, prices[i], mu, &slack, &excess);
+            with_barrier += prices[i] * excess - mu * log(slack * excess), hinges += prices[i] * larger(value, 0);
+            continue;
+        }
         if (compliance[i]) {
             const double z = yielding(value, lower[i], compliance[i], mu), broken = lower[i] < 0 ? value : larger(value, 0);
             with_barrier += compliance[i] * z * z / 2 - (lower[i] < 0 ? 0 : mu * log(mu / z));
@@ -220,5 +245,5 @@ void charges(int rows, const double *values, const double *lower, const double *
         else if (weight == INFINITY || -value * weight >= mu) with_barrier -= value < 0 ? mu * log(-value) : -INFINITY;
         else with_barrier += weight * value + mu - mu * log(mu / weight);
     }
-    figures[0] = with_barrier, figures[1] = plain;
+    figures[0] = with_barrier, figures[1] = plain, figures[2] = hinges;
 }

@@ -6,7 +6,9 @@ broken, at a penalty per unit, which gives the QP a solution even when its rows 
     v = excess - slack + compliance * z      slack * (z - lower) = mu      excess * (upper - z) = mu
 
 for a row's multiplier z. `upper` is the penalty, or infinite for a hard row; `lower` is minus the penalty for an
-equality, and otherwise zero. A `compliance` makes the penalty v^2 / (2 compliance), for least squares.
+equality, and otherwise zero. A `compliance` makes the penalty v^2 / (2 compliance), for least squares. A row with a
+price is a hinge of the cost, price * max(0, v): it is elastic, with that `upper`, but both of its sides count as
+inequalities.
 
 Each Newton step is one Riccati factorisation, which a quasi-Newton model's pairs join by Woodbury's identity. Starts
 are warm and off-centre, where neither Mehrotra's corrector nor Gondzio's saves work. interior_point.c does the same,
@@ -56,6 +58,7 @@ class Rows(NamedTuple):
     lower: Array
     upper: Array
     compliance: Array
+    prices: Array
     regularisation: Array
 
 
@@ -102,22 +105,23 @@ def solve_qp(
         return _solve(qp, gradient, hessian, rows, mu, vectors, point)
     values, factors = np.empty(point.shape[1]), np.empty((len(qp.unknowns), qp.shape[1]))
     figures = np.array([mu, 0.0, 0.0, 0.0])
-    arrays = (_SETTINGS, gradient, *hessian, *rows[:4], vectors, point, values, factors, figures)
+    arrays = (_SETTINGS, gradient, *hessian, *rows[:5], vectors, point, values, factors, figures)
     failed = routines.library().solve_qp(qp.sweeps.packed, is_warm, *hessian.pairs.shape, *map(pointer, arrays))  # type: ignore[union-attr]
     return None if failed else QPSolution(vectors, values, point, factors, *figures.tolist())
 
 
-def charges(values: Array, rows: Rows, weights: Array, mu: float) -> tuple[float, float]:
-    """What a merit function adds for rows of these values: with the barrier, and without.
+def charges(values: Array, rows: Rows, weights: Array, mu: float) -> tuple[float, float, float]:
+    """What a merit function adds for rows of these values: with the barrier; without it, for constraints; for hinges.
 
     An equality counts weight * |v|. Any other row counts -mu log(-v), continued in a straight line from where its slope
     reaches the weight: the relaxed barrier of Hauser and Saccon (2006). Without the barrier it counts weight * v, if
-    that is positive. A compliant row counts its square, with the barrier on the best slack.
+    that is positive. A compliant row counts its square, with the barrier on the best slack, and a hinge
+    counts its price, with the barrier on the best slack and excess.
     """
     if code := routines.library():
-        figures = np.array([mu, 0.0])
-        code.charges(len(values), *map(pointer, (values, rows.lower, rows.compliance, weights, figures)))
-        return float(figures[0]), float(figures[1])
+        figures = np.array([mu, 0.0, 0.0])
+        code.charges(len(values), *map(pointer, (values, rows.lower, rows.compliance, rows.prices, weights, figures)))
+        return tuple(figures.tolist())
     is_equality, is_soft = rows.lower < 0, rows.compliance > 0
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         broken = np.where(is_equality, np.abs(values), np.maximum(values, 0.0))
@@ -126,7 +130,17 @@ def charges(values: Array, rows: Rows, weights: Array, mu: float) -> tuple[float
         beyond = np.where(values + threshold <= 0, 0.0, weights * (values + threshold))
         barrier = beyond - mu * np.log(np.maximum(-values, threshold))
         barrier = np.where(is_soft, rows.compliance * z**2 / 2 - mu * np.log(mu / z), barrier)
-        return float(np.where(is_equality, paid, barrier).sum()), float(paid.sum())
+        (slack, excess), is_hinge = _central(values, rows.prices, mu), rows.prices > 0
+        barrier = np.where(is_hinge, rows.prices * excess - mu * np.log(slack * excess), barrier)
+        hinges = rows.prices[is_hinge] @ broken[is_hinge]
+        return float(np.where(is_equality, paid, barrier).sum()), float(paid[~is_hinge].sum()), float(hinges)
+
+
+def _central(values: Array, prices: Array, mu: float) -> tuple[Array, Array]:
+    """The slacks and the excesses of hinges at these values."""
+    spread = np.abs(values) * prices / (2 * mu)
+    lesser = mu / prices * (1 + 1 / (np.sqrt(1 + spread**2) + spread))
+    return lesser + np.maximum(-values, 0.0), lesser + np.maximum(values, 0.0)
 
 
 def _yielding(values: Array, rows: Rows, mu: float) -> Array:
@@ -140,6 +154,8 @@ def _yielding(values: Array, rows: Rows, mu: float) -> Array:
 def _start(point: Array, rows: Rows, mu: float) -> None:
     z, slack, above, excess, below, _ = point
     is_equality, is_newly_broken = rows.lower < 0, (rows.values > 0) & (z <= 0)
+    hinges = np.flatnonzero(rows.prices)
+    given, prices = z[hinges], rows.prices[hinges]
     slack[:] = np.maximum(np.abs(rows.values), 2 * mu / rows.upper)
     least = np.where(is_newly_broken, np.maximum(mu / slack, MIN_START * rows.upper), mu / slack)
     z[:] = np.where(is_equality, z, np.where(z > 0, np.maximum(z, MIN_START * least), least))
@@ -147,6 +163,12 @@ def _start(point: Array, rows: Rows, mu: float) -> None:
     z[:] = np.where(rows.compliance > 0, _yielding(rows.values, rows, mu), z)
     above[:], below[:] = z - rows.lower, rows.upper - z
     slack[:], excess[:] = np.where(is_equality | (rows.compliance > 0), mu / above, slack), mu / below
+    slack[hinges], excess[hinges] = _central(rows.values[hinges], prices, mu)
+    central = mu / np.array([slack[hinges], excess[hinges]])
+    sides = np.where(given > 0, np.array([given, prices - given]), central)
+    sides = np.maximum(sides, MIN_START * central)
+    above[hinges], below[hinges] = np.where(sides <= sides[::-1], sides, prices - sides[::-1])
+    z[hinges] = above[hinges]
 
 
 @np.errstate(divide="ignore", over="ignore", invalid="ignore")  # A breakdown shows in the result, which is checked.
@@ -176,7 +198,9 @@ def _solve(
         z += dual * change
         primals, duals = primals + primal * primal_change, duals + dual * dual_change
         unmet, steps = unmet * (1 - primal), steps + 1
-        worth = abs(np.vdot(gradient, vectors)) + np.abs(z * rows.values)[elastic].sum()
+        worth = (
+            abs(np.vdot(gradient, vectors)) + np.abs(z * rows.values - rows.prices * rows.values.clip(0))[elastic].sum()
+        )
         is_short = np.abs(regularisation * change * z) > MAX_SHORTFALL * (worth + mu)
         regularisation[is_short] *= MAX_SHORTFALL
         is_central = np.abs(primals * duals - mu).sum() <= max(CENTRALITY * mu * len(duals), INEXACTNESS * worth)
@@ -192,7 +216,9 @@ def _solve(
     figures = (
         np.vdot(gradient, vectors),
         curvature,
-        (point[1] * point[2]) @ (rows.lower == 0) if is_solved else np.inf,
+        (point[1] * point[2]) @ (rows.lower == 0) + (point[3] * point[4])[rows.prices > 0].sum()
+        if is_solved
+        else np.inf,
         steps,
     )
     assert factors is not None

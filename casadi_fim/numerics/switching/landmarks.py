@@ -21,15 +21,18 @@ _CUTS = np.arange(1, 8) / 8
 _MOST_ROUNDS, _MOST_VALUES = 40, 2e7
 _WAVES = frozenset({ca.OP_SIN, ca.OP_COS, ca.OP_TAN})
 _UNPLACING = _WAVES | (graph.JUMPS - graph.SAWS) | {ca.OP_EXP, ca.OP_EXPM1}
+_STEPS = (ca.OP_TANH, ca.OP_ERF, ca.OP_ATAN)
+_SHARPENING = frozenset({*_STEPS, ca.OP_EXP, ca.OP_INV, ca.OP_FMAX, ca.OP_FMIN})
 _LINEAR = frozenset({ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE})
 
 
 class Landmarks:
     """For the parts of `rate` that hold only `t` and the `constants`."""
 
-    def __init__(self, t: ca.SX, constants: ca.SX, rate: ca.SX) -> None:
+    def __init__(self, t: ca.SX, constants: ca.SX, rate: ca.SX, with_jumps: bool = False) -> None:
+        """A pass locates the jumps itself, so they count only `with_jumps`."""
         parts = ca.extract_parametric(rate, ca.vertcat(t, constants), {"extract_trivial": True})[2]
-        watched, phases, tabled = _watched(t, _sharp(t, ca.cse(graph.column(parts))))
+        watched, phases, tabled = _watched(t, _sharp(t, ca.cse(graph.column(parts)), with_jumps))
         self._first_times = _TABLE_TIMES if tabled else _FIRST_TIMES
         self._signs = watched.numel()
         values = ca.densify(ca.vertcat(watched, phases))
@@ -87,7 +90,23 @@ class Landmarks:
         return values.reshape(-1, self._width)[: len(times)]
 
 
-def _sharp(t: ca.SX, parts: ca.SX) -> ca.SX:
+def pulse_levels(quantities: ca.SX, moving: ca.SX) -> ca.SX:
+    """Likewise for pulses in the `moving` symbols: what is squared or rectified on the way into a sharp function."""
+    inner: dict[int, dict[int, ca.SX]] = {key: {} for key in graph.keys(moving)}
+    found: dict[int, ca.SX] = {}
+    for key, value, operation, sources in graph.nodes(quantities):
+        if not (held := [inner[source] for source in sources if source in inner]):
+            continue
+        inner[key] = {part: level for own in held for part, level in own.items()}
+        if operation in (ca.OP_SQ, ca.OP_FABS, *_STEPS):
+            inner[key][sources[0]] = value.dep(0)
+        if operation in _SHARPENING or (operation == ca.OP_DIV and sources[1] in inner):
+            found |= inner[key] if operation != ca.OP_DIV else inner[sources[1]]
+            inner[key] = {}
+    return graph.column(list(found.values()))
+
+
+def _sharp(t: ca.SX, parts: ca.SX, with_jumps: bool) -> ca.SX:
     """Those that could hold a pulse, or place one: t - s does in exp(-((t - s) / x)**2)."""
     degrees: dict[int, float] = {t.element_hash(): 1}
     plain: set[int] = set()  # Polynomials.
@@ -105,7 +124,7 @@ def _sharp(t: ca.SX, parts: ca.SX) -> ca.SX:
         elif operation in (ca.OP_MUL, ca.OP_SQ, ca.OP_IF_ELSE_ZERO):
             degrees[key] = first + last
         elif operation in graph.JUMPS | graph.KINKS:
-            degrees[key] = 1 if highest == 1 else math.inf
+            degrees[key] = 1 if highest == 1 and not with_jumps else math.inf
         elif operation in _LINEAR or (operation == ca.OP_DIV and not last):
             degrees[key] = highest
         else:

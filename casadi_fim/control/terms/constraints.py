@@ -3,32 +3,43 @@
 import contextlib
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from casadi_fim.control.problem.chained import TWO_SIDED_ADVICE
+from casadi_fim.control.terms.chained import TWO_SIDED_ADVICE
+from casadi_fim.control.terms.windows import unwrapped
 from casadi_fim.dynamics.expressions import entries
-from casadi_fim.dynamics.model import Model, constant_names, derived, fresh_symbols, function_of
+from casadi_fim.dynamics.model import Model, constant_names, derived, function_of
 from casadi_fim.errors import FimError, FimWarning
 
 ALL_ALONG, AT_THE_END, INTEGRAL = "all along", "at the end", "integral"
+AT, DURING = "at", "during"
 _LONGEST_NAME = 60
+_SHORTEST_WINDOW = 1e-8  # Of the duration. A shorter one is an instant.
 _ORDERINGS = (ca.OP_LE, ca.OP_LT)
 _TRUTHS = (*_ORDERINGS, ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR, ca.OP_NOT)
 
 
 @dataclass(frozen=True)
 class Constraint:
-    """`quantity` `relation` `bound`, where the relation is "<=", ">=" or "==". `kind` says when it applies."""
+    """`quantity` `relation` `bound`, where the relation is "<=", ">=" or "==".
+
+    `kind` says when it applies. `times` holds the time of an `At`, or the start and the end of a `During`.
+    """
 
     kind: str
     quantity: str
     relation: str
     bound: float
+    times: tuple[float, ...] = field(default=(), kw_only=True)
+
+    @property
+    def is_path(self) -> bool:
+        return self.kind in (ALL_ALONG, DURING)
 
     @property
     def sign(self) -> float:
@@ -37,60 +48,63 @@ class Constraint:
 
     def __str__(self) -> str:
         comparison = f"{self.quantity} {self.relation} {self.bound:g}"
+        if self.times:
+            when = "at t = {:g}" if self.kind == AT else "from t = {:g} to {:g}"
+            return f"{comparison} {when.format(*self.times)}"
         return f"integral of {comparison}" if self.kind == INTEGRAL else f"{comparison} {self.kind}"
 
 
-@dataclass(frozen=True)
-class Constraints:
-    """Some constraints, and their signed quantities as one function of (t, x, u, c)."""
+class Limit(NamedTuple):
+    """A constraint with its quantity, in the symbols of `named_symbols`."""
 
-    items: tuple[Constraint, ...]
-    quantities: ca.Function
-
-    def __len__(self) -> int:
-        return len(self.items)
+    constraint: Constraint
+    quantity: ca.SX
 
 
 class Groups:
     """Arrays over every constraint of every experiment, and then a target. Each is one group of the QP's rows.
 
-    An experiment has `each` of them, of which the first `paths` hold all along. `bounds` are signed.
+    An experiment has `each` of them, of which the first `paths` have rows in every cell. `bounds` are signed. A cost's
+    hinge is never broken, only paid for. A path constraint `may_be_hard` unless it is one.
     """
 
-    def __init__(self, constraints: Sequence[Constraint], experiments: int, target: Constraint | None) -> None:
-        self.each, self.paths = len(constraints), sum(constraint.kind == ALL_ALONG for constraint in constraints)
-        listed = [*constraints] * experiments + [target] * (target is not None)
-        self.count = len(listed)
-        self.is_equality = np.array([each.relation == "==" for each in listed if each], bool)
-        self.is_path = np.array([each.kind == ALL_ALONG for each in listed if each], bool)
-        self.bounds = np.array([each.sign * each.bound for each in listed if each], float)
+    def __init__(
+        self,
+        constraints: Sequence[Constraint],
+        sources: Sequence[int | None],
+        experiments: int,
+        target: Constraint | None,
+    ) -> None:
+        self.each, self.paths = len(constraints), sum(constraint.is_path for constraint in constraints)
+        self.integrals = sum(constraint.kind == INTEGRAL for constraint in constraints)
+        listed = [*constraints] * experiments + ([] if target is None else [target])
+        self.count, self.has_hinges = len(listed), None in sources
+        self.is_equality = np.array([each.relation == "==" for each in listed], bool)
+        self.is_path = np.array([each.is_path for each in listed], bool)
+        self.is_hinge = np.array([source is None for source in sources] * experiments + [False], bool)[: self.count]
+        self.may_be_hard = self.is_path & ~self.is_hinge
+        self.bounds = np.array([each.sign * each.bound for each in listed], float)
         self.path_bounds, self.end_bounds = self.bounds[: self.paths], self.bounds[self.paths : self.each]
 
     def of_run(self, index: int) -> slice:
         return slice(index * self.each, (index + 1) * self.each)
 
 
-def read_constraints(model: Model, given: Any, kind: str, name: str) -> list[tuple[Constraint, ca.SX]]:
-    """Each constraint with its quantity, in the symbols of `named_symbols`."""
+def read_constraints(model: Model, given: Any, kind: str, name: str, duration: float) -> list[Limit]:
+    """One that an infinite side makes void is left out. `duration` is the shortest run's."""
     found = []
     for index, entry in enumerate(entries(given)):
-        place = f"{name}[{index}]"
-        if not isinstance(entry, ca.SX | ca.MX):
-            raise FimError(f"{place} must compare CasADi expressions, as in `v <= 0.12`, but is {entry!r:.80}.")
-        for comparison in function_of(model, entry, place)(*named_symbols(model)).nonzeros():
-            found += [_constraint(model, *parts, kind, place) for parts in _comparisons(ca.SX(comparison), kind, place)]
-    return found
-
-
-def collect(model: Model, found: Sequence[tuple[Constraint, ca.SX]]) -> Constraints:
-    if not found:
-        return derived(
-            model, "no limits", lambda: Constraints((), ca.Function("none", fresh_symbols(model), [ca.SX(0, 1)]))
-        )
-    quantities = ca.vertcat(*(constraint.sign * quantity for constraint, quantity in found))
-    return Constraints(
-        tuple(constraint for constraint, _ in found), ca.Function("limited", named_symbols(model), [quantities])
-    )
+        times, what = unwrapped(entry, duration, place := f"{name}[{index}]")
+        if times and kind != ALL_ALONG:
+            raise FimError(f"{place} is an At or a During, which belongs in `constraints`.")
+        own = kind if not times else AT if len(times) == 1 else DURING
+        for part in entries(what) if times else [what]:
+            if not isinstance(part, ca.SX | ca.MX):
+                raise FimError(f"{place} must compare CasADi expressions, as in `v <= 0.12`, but is {part!r:.80}.")
+            for comparison in function_of(model, part, place)(*named_symbols(model)).nonzeros():
+                sides = _comparisons(ca.SX(comparison), own, place)
+                found += [_limit(model, *parts, own, times, duration, place) for parts in sides]
+    return [limit for limit in found if np.isfinite(limit.constraint.bound)]
 
 
 def named_symbols(model: Model) -> list[ca.SX]:
@@ -117,8 +131,10 @@ def _comparisons(expression: ca.SX, kind: str, place: str) -> Iterator[tuple[ca.
         yield from _comparisons(expression.dep(0), kind, place)
         yield from _comparisons(expression.dep(1), kind, place)
     elif expression.is_op(ca.OP_EQ):
-        if kind == ALL_ALONG:
-            raise FimError(f"{place} is an equality, which can hold at the end but not all along. Give it a band.")
+        if kind in (ALL_ALONG, DURING):
+            raise FimError(
+                f"{place} is an equality, which can hold at the end or At a time, but not all along. Give it a band."
+            )
         yield expression.dep(0), "==", expression.dep(1)
     elif expression.op() in _ORDERINGS:
         for smaller, larger in pairwise(_ascending(expression)):
@@ -143,9 +159,16 @@ def _ascending(expression: ca.SX) -> list[ca.SX]:
     return [*_ascending(smaller), *_ascending(larger)]
 
 
-def _constraint(
-    model: Model, left: ca.SX, relation: str, right: ca.SX, kind: str, place: str
-) -> tuple[Constraint, ca.SX]:
+def _limit(
+    model: Model,
+    left: ca.SX,
+    relation: str,
+    right: ca.SX,
+    kind: str,
+    times: tuple[float, ...],
+    duration: float,
+    place: str,
+) -> Limit:
     if left.op() in _TRUTHS or right.op() in _TRUTHS:
         raise FimError(f"{place} compares the truth of a comparison, which is only 0 or 1. {TWO_SIDED_ADVICE}")
     if left.is_constant() and right.is_constant():
@@ -156,9 +179,11 @@ def _constraint(
         if kind == INTEGRAL:
             raise FimError(f"{place} must have a number on one side: `u**2 <= 3` limits the integral of u**2 to 3.")
         left, right = left - right, ca.SX(0)
-    if not np.isfinite(bound := float(right)):
-        raise FimError(f"{place} has the limit {bound}. Give a finite one, or leave the constraint out.")
-    return Constraint(kind, _name(model, left) or place, relation, bound), left
+    if np.isinf(bound := float(right)) and relation != ("<=" if bound > 0 else ">="):
+        raise FimError(f"{place} has the limit {bound}, which nothing can meet. Give a finite one.")
+    if kind == DURING and times[1] - times[0] < _SHORTEST_WINDOW * duration:
+        kind, times = AT, times[:1]
+    return Limit(Constraint(kind, _name(model, left) or place, relation, bound, times=times), left)
 
 
 def _name(model: Model, quantity: ca.SX) -> str | None:

@@ -35,4 +35,4 @@ def _is_replay(candidate: Candidate, index: int, planned: Rollout, again: Rollou
     groups, columns = candidate.feasibility.groups, planned.run.equations.columns
     sizes = candidate.feasibility.sizes[groups.of_run(index)][: groups.paths]
     before, after = ((rollout.values[:, columns.path] - groups.path_bounds) / sizes for rollout in (planned, again))
-    return bool((before + np.abs(after - before) <= tuning.PATH_TOLERANCE).all())
+    return bool((before + np.abs(after - before) <= tuning.PATH_TOLERANCE)[:, groups.may_be_hard[: groups.paths]].all())
