@@ -50,6 +50,17 @@ CASADI_SYMBOL_EXPORT int batch(int rows, int shared, ...) {
 """
 
 
+class Arguments:
+    """Rows that several batches read, so that the work of passing them is done once. The first are the times."""
+
+    def __init__(self, *arrays: Array) -> None:
+        self.arrays, self.shared, self.pointers = arrays, 0, []
+        for index, given in enumerate(arrays):
+            self.shared |= (index > 0 and given.ndim == 1) << index
+            is_plain = given.dtype == float and given.flags.carray
+            self.pointers.append(pointer(given if is_plain else np.array(given, float, order="C")))
+
+
 class Batch:
     """A function of vectors, applied to rows. A flat argument serves every row; results are (rows, entries).
 
@@ -69,13 +80,19 @@ class Batch:
 
     def __call__(self, times: Array, *arguments: Array) -> list[Array]:
         """The first argument is the time, one number for each row."""
-        rows = len(times)
+        return self.on(Arguments(times, *arguments), len(times))
+
+    def on(self, arguments: Arguments, rows: int, *more: Array) -> list[Array]:
+        """For their first rows. Any `more` arguments have just those rows, and are contiguous."""
         results = [np.empty((rows, width)) for width in self._widths]
         if rows >= self._least_rows and self._loop:
             self._least_rows = 1
-            self._run_compiled(times, arguments, results)
+            if self._loop(rows, arguments.shared, *arguments.pointers, *map(pointer, (*more, *results))):
+                for result in results:
+                    result[:] = np.nan
         elif rows:
-            self._run_interpreted(times, arguments, results)
+            times, *others = (a[:rows] if index == 0 or a.ndim > 1 else a for index, a in enumerate(arguments.arrays))
+            self._run_interpreted(times, [*others, *more], results)
         return results
 
     @functools.cached_property
@@ -98,16 +115,6 @@ class Batch:
     def _source(self) -> str:
         arguments = self._function.sx_in()
         return c_source([ca.Function("point", arguments, self._function.call(arguments), {"cse": True})]) + _LOOP
-
-    def _run_compiled(self, times: Array, arguments: Sequence[Array], results: list[Array]) -> None:
-        shared, pointers = 0, []
-        for index, argument in enumerate((times, *arguments)):
-            shared |= (index > 0 and argument.ndim == 1) << index
-            array = np.ascontiguousarray(argument, float)
-            pointers.append(pointer(array if array.flags.writeable else array.copy()))
-        if self._loop(len(times), shared, *pointers, *map(pointer, results)):
-            for result in results:
-                result[:] = np.nan
 
     def _run_interpreted(self, times: Array, arguments: Sequence[Array], results: list[Array]) -> None:
         # Copies, as CasADi wants contiguous memory that it may write to.

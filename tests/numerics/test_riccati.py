@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from casadi_fim.numerics.compiling import routines
 from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.curves.sampling import sampled
-from casadi_fim.numerics.riccati.collocation import FRACTIONS, NODES, Pattern, collocate, condense
+from casadi_fim.numerics.cells.collocation import FRACTIONS, NODES, Pattern, collocate, condense
 from casadi_fim.numerics.riccati.interior_point import Hessian, Rows, charges, solve_qp
 from casadi_fim.numerics.riccati.stagewise import StagewiseQP
 

@@ -39,7 +39,7 @@ class Candidate:
     iterate: Iterate
     feasibility: Feasibility
     input_sizes: list[Array]
-    reach: Array | float
+    reach: Array | None
     cost_scale: float = 0.0
     stop: Stop = Stop(Status.STALLED, "")  # noqa: RUF009
     history: tuple[Step, ...] = ()
@@ -48,7 +48,7 @@ class Candidate:
 
     @staticmethod
     def of(
-        iterate: Iterate, input_sizes: list[Array], reach: Array | float = 0.0, cost_scale: float = 0.0
+        iterate: Iterate, input_sizes: list[Array], reach: Array | None = None, cost_scale: float = 0.0
     ) -> "Candidate":
         """Of an iterate at the tight tolerance."""
         iterate = with_fitting_grids(iterate, tuning.PASS_ERROR * TIGHT_TOLERANCE)

@@ -1,24 +1,27 @@
 """Keeping the meshes fit for the rollouts: cells that follow them, feedback times, and a grid for the Gram matrix."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from casadi_fim.control import tuning
 from casadi_fim.control.descent.state import SolverState
-from casadi_fim.control.linearisation.discretisation import enclosure
 from casadi_fim.control.linearisation.feasibility import Feasibility
 from casadi_fim.control.linearisation.linearisation import Linearisation
-from casadi_fim.control.problem.mesh import CHECKS, TO_CHECKS, TO_POWERS, Mesh, halved, joined
+from casadi_fim.control.problem.mesh import Mesh, halved, joined
 from casadi_fim.control.problem.run import Decision
 from casadi_fim.control.projection.growth import Spectrum, with_feedback_for, with_feedback_near
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.rollout import Rollout, grid_nodes, grid_shares
+from casadi_fim.numerics.cells.collocation import NODES
+from casadi_fim.numerics.cells.survey import CHECKS, TO_CHECKS, TO_POWERS, interpolation_errors
 from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.curves.sampling import sampled
-from casadi_fim.numerics.riccati.collocation import NODES
-from casadi_fim.numerics.values.arrays import Array, Indices, Mask
+from casadi_fim.numerics.values.arrays import Array, Mask
+
+_HIDDEN, _FALSE_ALARM = tuning.KEPT_WITHIN / 3, tuning.KEPT_WITHIN / 10  # What a cell's rows may hide, and overstate.
 
 
 def on_mesh(decision: Decision, mesh: Mesh) -> Decision:
@@ -68,7 +71,7 @@ def _with_feedback_for_amplification(linearisation: Linearisation) -> list[Mesh]
     for index, (frame, (rollout, *_)) in enumerate(
         zip(discretisation.frames, linearisation.iterate.rollouts, strict=True)
     ):
-        sizes, mesh = np.abs(rollout.nodes(len(followed))[1]).max(axis=0).take(followed), rollout.decision.mesh
+        sizes, mesh = np.array(rollout.peaks(followed)), rollout.decision.mesh
         # A state that stays near zero is as large as what one cell would add to it, were nothing to cancel.
         added = (np.abs(linearisation.qp.transitions[frame.cells, states, states]) @ sizes).max(axis=0)
         sizes = np.maximum(sizes, tuning.MIN_STATE_RANGE * added)
@@ -127,60 +130,71 @@ def _has_rough_jacobian(rollout: Rollout, followed: tuple[int, ...]) -> Mask:
     return is_rough.any(axis=1) & (widths > tuning.MIN_JACOBIAN_CELL * rollout.run.duration)
 
 
-def _with_cells_split(iterate: Iterate, chosen: list[Mask]) -> Iterate:
+def _with_cells_split(iterate: Iterate, chosen: Sequence[Mask | None]) -> Iterate:
     pairs = zip(iterate.decisions, chosen, strict=True)
-    return on_meshes(iterate, [each.mesh.with_cells_split(own) if own.any() else each.mesh for each, own in pairs])
+    meshes = [each.mesh if own is None or not own.any() else each.mesh.with_cells_split(own) for each, own in pairs]
+    return on_meshes(iterate, meshes)
 
 
 def _too_wide(
     iterate: Iterate, feasibility: Feasibility, followed: tuple[int, ...], thorough: bool = False
-) -> list[Mask]:
-    """For each run, the cells in which a followed state, an integrand or a path constraint strays from its quartic."""
-    groups, masks = iterate.problem.groups, []
+) -> list[Mask | None]:
+    """For each run, any cells in which a followed state, an integrand or a path constraint strays from its quartic."""
+    groups, masks = iterate.problem.groups, list[Mask | None]()
     for index, rollouts in enumerate(iterate.rollouts):
-        columns, chosen = rollouts[0].run.equations.columns, False
-        watched, tolerances = _watched(columns.states.stop, columns.integrands.stop, followed)
+        own, chosen = slice(index * groups.each, index * groups.each + groups.paths), None
         for rollout in rollouts:
-            errors, along = (
-                _interpolation_errors(rollout, thorough),
-                rollout.values[:, : columns.integrands.stop].T.copy(),
-            )
-            ranges = np.maximum(along.max(axis=1) - along.min(axis=1), tuning.MIN_STATE_RANGE * np.abs(along[:, 0]))
-            # A state that hardly moves beside the others may be nothing but integration error.
-            ranges[columns.states] = np.maximum(
-                ranges[columns.states], tuning.NOISE_OF_REACH * ranges[columns.states].max(initial=0.0)
-            )
-            chosen |= (errors[:, watched] > tolerances * ranges[watched]).any(axis=1)
-            if groups.has_hinges:
-                hinges = rollout.values[:, columns.hinges]
-                chosen |= (errors[:, columns.hinges] > tuning.STATE_ERROR * np.abs(hinges).max(axis=0)).any(axis=1)
-            if groups.paths:
-                own = slice(index * groups.each, index * groups.each + groups.paths)
-                chosen |= _misjudged(rollout, errors[:, columns.path], feasibility, own)
-        masks.append(np.asarray(chosen))
+            allowed = _allowed_errors(rollout, followed)
+            is_off = any(rollout.survey.errors[column] > most for column, most in allowed.items())
+            if thorough or is_off or (groups.paths and _may_be_misjudged(rollout, feasibility, own)):
+                errors = _interpolation_errors(rollout, thorough)
+                found = (errors[:, list(allowed)] > list(allowed.values())).any(axis=1)
+                if groups.paths:
+                    found |= _misjudged(rollout, errors[:, rollout.run.equations.columns.path], feasibility, own)
+                chosen = found if chosen is None else chosen | found
+        masks.append(chosen)
     return masks
 
 
-@functools.lru_cache(maxsize=64)
-def _watched(states: int, end: int, followed: tuple[int, ...]) -> tuple[Indices, Array]:
-    """Of the states and the integrands. The running cost counts only where collocation may give its gradient."""
-    own = [state for state in followed if state < states]
-    integrands = range(states + (len(own) < states), end)
-    return np.array([*own, *integrands], np.intp), np.repeat(
-        [tuning.STATE_ERROR, tuning.INTEGRAND_ERROR], [len(own), len(integrands)]
-    )
+def _allowed_errors(rollout: Rollout, followed: tuple[int, ...]) -> dict[int, float]:
+    """By column. The running cost counts only where collocation may give its gradient."""
+    columns, (highs, lows) = rollout.run.equations.columns, rollout.survey[:2]
+    states, first = columns.states.stop, rollout.values[0, : columns.integrands.stop].tolist()
+    ranges = [
+        max(high - low, tuning.MIN_STATE_RANGE * abs(each)) for high, low, each in zip(highs, lows, first, strict=False)
+    ]
+    # A state that hardly moves beside the others may be nothing but integration error.
+    noise = tuning.NOISE_OF_REACH * max(ranges[:states], default=0.0)
+    allowed = {state: tuning.STATE_ERROR * max(ranges[state], noise) for state in followed if state < states}
+    for column in range(states + (len(allowed) < states), columns.integrands.stop):
+        allowed[column] = tuning.INTEGRAND_ERROR * ranges[column]
+    for column in range(columns.hinges.start, columns.hinges.stop):
+        allowed[column] = tuning.STATE_ERROR * max(highs[column], -lows[column])
+    return allowed
 
 
 def _interpolation_errors(rollout: Rollout, thorough: bool) -> Array:
     """Of `Equations.values`, as (cells, columns): at the checks, and if it is `thorough` at the dense times too."""
-    nodes, cells = rollout.node_values[:-1], rollout.decision.mesh.cells
-    actual = rollout.values[len(rollout.values) - len(CHECKS) * len(nodes) :].reshape(len(nodes), len(CHECKS), -1)
-    errors = _greatest(np.abs(TO_CHECKS @ nodes - actual))
+    cells = rollout.decision.mesh.cells
+    errors = interpolation_errors(rollout.values, len(cells))
     if thorough:
         times, values = rollout.dense_values
-        dense = np.abs(sampled(Curve(cells, TO_POWERS @ nodes), times) - values)
-        np.fmax.at(errors, cells[1:-1].searchsorted(times, "right"), dense)
+        dense = np.abs(sampled(Curve(cells, TO_POWERS @ rollout.node_values[:-1]), times) - values)
+        firsts, is_used = times.searchsorted(cells[:-1]), np.diff(times.searchsorted(cells)) > 0
+        errors[is_used] = np.fmax(errors[is_used], np.fmax.reduceat(dense, firsts[is_used]))
     return errors
+
+
+def _may_be_misjudged(rollout: Rollout, feasibility: Feasibility, own: slice) -> bool:
+    """A quick look at the whole rollout, which spares most iterates `_misjudged`."""
+    arrays = (feasibility.sizes, feasibility.violations, feasibility.is_kept_feasible)
+    parts = zip(
+        rollout.survey.tops, rollout.survey.close_errors, *(array[own].tolist() for array in arrays), strict=True
+    )
+    return any(
+        error > _HIDDEN * size or (is_kept and top > max(violation, 0.0) + _FALSE_ALARM * size)
+        for top, error, size, violation, is_kept in parts
+    )
 
 
 def _greatest(values: Array) -> Array:
@@ -190,9 +204,9 @@ def _greatest(values: Array) -> Array:
 
 def _misjudged(rollout: Rollout, errors: Array, feasibility: Feasibility, own: slice) -> Mask:
     """The cells whose rows may hide a violation, or show one for a constraint that is met."""
-    sizes, tops = feasibility.sizes[own], _greatest(enclosure(rollout, feasibility.groups.path_bounds)[:-1])
-    is_hiding = (errors > tuning.KEPT_WITHIN / 3 * sizes) & (np.abs(tops) < errors)
-    met = np.maximum(feasibility.violations[own], 0.0) + tuning.KEPT_WITHIN / 10 * sizes
+    sizes, tops = feasibility.sizes[own], _greatest(rollout.survey.coefficients[:, :-1].transpose(1, 2, 0))
+    is_hiding = (errors > _HIDDEN * sizes) & (np.abs(tops) < errors)
+    met = np.maximum(feasibility.violations[own], 0.0) + _FALSE_ALARM * sizes
     is_alarming = (tops > met) & feasibility.is_kept_feasible[own]
     if is_alarming.any():
         at_nodes = rollout.node_values[:-1, :, rollout.run.equations.columns.path] - feasibility.groups.path_bounds

@@ -73,10 +73,11 @@ def solve_step(state: SolverState) -> SearchStep:
 
 def _judged(state: SolverState, rows: Rows, solution: QPSolution) -> SearchStep:
     mu, boxes = state.mu, state.linearisation.discretisation.box_rows
-    weights = state.penalty.merit_weights(rows, solution, mu)
+    weights = state.penalty.merit_weights(solution, mu)
     merit = Merit(rows, weights, mu, *charges(rows.values, rows, weights, mu))
     # The QP's own slacks are positive, where a difference of its values may round to zero.
-    np.minimum(solution.values[:boxes], -solution.point[1, :boxes], out=solution.values[:boxes])
+    if boxes:
+        np.minimum(solution.values[:boxes], -solution.point[1, :boxes], out=solution.values[:boxes])
     charged, paid, hinges = charges(solution.values, rows, weights, mu)
     # A downward curvature is not counted on, so that a decrease means that the direction starts downhill.
     change = solution.slope + max(solution.curvature, 0.0) / 2

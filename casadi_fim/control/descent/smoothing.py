@@ -7,7 +7,7 @@ import numpy as np
 from casadi_fim.control import tuning
 from casadi_fim.control.descent.search_step import SearchStep
 from casadi_fim.control.descent.state import SolverState
-from casadi_fim.control.direction.hessian import term_weights
+from casadi_fim.control.direction.hessian import lagrangian_weights
 
 _DIFFERENCE = 1e-3  # In the logarithm of the softness, for a slope.
 
@@ -61,6 +61,7 @@ def loss_of_softening(state: SolverState, step: SearchStep) -> float:
     harder = iterate.with_smoothing(smoothing._replace(softness=smoothing.softness * np.exp(-_DIFFERENCE)))
     for index, pairs in enumerate(zip(iterate.rollouts, harder.rollouts, strict=True)):
         for scenario, (rollout, other) in enumerate(zip(*pairs, strict=True)):
-            weights = term_weights(state.linearisation, index, scenario, step.solution.multipliers)[:, :, followed:]
-            total += abs(np.nansum(weights * (rollout.node_values - other.node_values)[:, :, iterate.problem.states :]))
+            weights = lagrangian_weights(state.linearisation, index, scenario, step.solution.multipliers)[:, followed:]
+            changes = (rollout.values - other.values)[: len(weights), iterate.problem.states :]
+            total += abs(np.nansum(weights * changes[:, : weights.shape[1]]))
     return max(total / _DIFFERENCE - 2 * state.gap, 0.0)  # Each row far down a ramp adds twice mu, and loses nothing.

@@ -1,6 +1,5 @@
 """The one state of a descent, and its ways to move: to another iterate, or to other meshes."""
 
-import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +18,7 @@ from casadi_fim.control.projection.iterate import Iterate, Smoothing
 from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.riccati.interior_point import QPSolution
 from casadi_fim.numerics.values.arrays import Array
+from casadi_fim.numerics.values.copies import shallow_copy
 
 
 @dataclass(eq=False)
@@ -137,8 +137,8 @@ class SolverState:
 
     def copy(self) -> "SolverState":
         """One that can move to other meshes while this one stays."""
-        other = copy.copy(self)
-        other.penalty = copy.copy(self.penalty)
+        other = shallow_copy(self)
+        other.penalty = shallow_copy(self.penalty)
         return other
 
     def integrated_again(self, rtol: float, project: Projector) -> Iterate:

@@ -1,16 +1,15 @@
 """What the models of the Lagrangian's Hessian share: a regularisation that keeps steps in range."""
 
-import copy
-
 import numpy as np
 
 from casadi_fim.control import tuning
 from casadi_fim.control.linearisation.linearisation import Linearisation
 from casadi_fim.control.linearisation.scaling import Scaling
-from casadi_fim.control.problem.mesh import TO_BERNSTEIN
-from casadi_fim.numerics.riccati.collocation import NODES, Pattern, condense
+from casadi_fim.numerics.cells.assembly import term_weights
+from casadi_fim.numerics.cells.collocation import Pattern, condense
 from casadi_fim.numerics.riccati.interior_point import Hessian
 from casadi_fim.numerics.values.arrays import Array
+from casadi_fim.numerics.values.copies import shallow_copy
 
 
 class HessianModel:
@@ -75,7 +74,7 @@ class HessianModel:
 
     def on_mesh(self, old: Linearisation, new: Linearisation) -> "HessianModel":
         """For the same iterate on another mesh. This one stays as it is."""
-        return copy.copy(self)
+        return shallow_copy(self)
 
 
 def add_curvature(
@@ -87,20 +86,9 @@ def add_curvature(
     blocks[places] += condense(pattern, at_nodes, linearisation.maps[index][scenario])
 
 
-def term_weights(linearisation: Linearisation, index: int, scenario: int, multipliers: Array) -> Array:
-    """The Lagrangian's weights on the terms of `Equations.hessian`, as (cells, 5, terms), with none on the rates."""
-    discretisation, groups = linearisation.discretisation, linearisation.iterate.problem.groups
-    quadrature, share = discretisation.meshes[index].weights, linearisation.iterate.cost.gradient[scenario]
-    first, integrals = len(discretisation.slots.followed), discretisation.slots.integrals
-    run, mesh = linearisation.iterate.problem.runs[index], discretisation.meshes[index]
-    first_final, costs = first + 1 + integrals + groups.paths, len(run.formulation.cost_times)
-    weights = np.zeros((len(quadrature), NODES, first + 1 + costs + groups.each))
-    weights[:, :, first], ends = share * quadrature, discretisation.ends(multipliers, index)[:, scenario]
-    finals = np.concatenate([[share] * costs, ends[integrals:]])
-    weights.reshape(-1, weights.shape[2])[run.final_nodes(mesh), np.arange(first_final, weights.shape[2])] = finals
-    if groups.paths:
-        at_nodes = discretisation.paths(multipliers, index)[:, scenario] @ TO_BERNSTEIN
-        weights[:, :, first_final - groups.paths : first_final] = at_nodes.transpose(1, 2, 0)
-    if integrals:
-        weights[:, :, first + 1 : first + 1 + integrals] = quadrature[:, :, None] * ends[:integrals]
-    return weights
+def lagrangian_weights(
+    linearisation: Linearisation, index: int, scenario: int, multipliers: Array, costates: Array | None = None
+) -> Array:
+    """On the terms of `Equations.hessian` at each node. The rates have none without `costates`."""
+    share = linearisation.iterate.cost.gradient[scenario]
+    return term_weights(linearisation.discretisation.placements[index][scenario], share, multipliers, costates)

@@ -4,18 +4,18 @@ The constraints' barrier and the user's costs are in the model as they are, so t
 a design, the criterion's curvature. The compact form is that of Byrd, Nocedal and Schnabel (1994).
 """
 
-import copy
 import functools
 
 import numpy as np
 
 from casadi_fim.control import tuning
-from casadi_fim.control.direction.hessian import HessianModel, add_curvature, term_weights
+from casadi_fim.control.direction.hessian import HessianModel, add_curvature, lagrangian_weights
 from casadi_fim.control.linearisation.linearisation import Linearisation
 from casadi_fim.control.linearisation.scaling import Scaling
 from casadi_fim.control.problem.run import Decision
 from casadi_fim.numerics.riccati.interior_point import Hessian
 from casadi_fim.numerics.values.arrays import Array
+from casadi_fim.numerics.values.copies import shallow_copy
 
 _NO_PAIRS = np.empty((0, 0))
 
@@ -64,8 +64,8 @@ class LBFGS(HessianModel):
             for index, rollouts in enumerate(linearisation.iterate.rollouts * self._has_known_curvature):
                 pattern, curvature = runs[index].equations.cost_curvature(slots.followed)
                 for scenario, rollout in enumerate(rollouts):
-                    weights = term_weights(linearisation, index, scenario, multipliers)
-                    at_nodes = curvature(*rollout.nodes(), weights.reshape(-1, weights.shape[2]))[0]
+                    weights = lagrangian_weights(linearisation, index, scenario, multipliers)
+                    at_nodes = rollout.at_nodes(curvature, weights)[0]
                     add_curvature(self._known[1], linearisation, index, scenario, pattern, at_nodes)
         return self._known[1]
 
@@ -140,7 +140,7 @@ class LBFGS(HessianModel):
         return other
 
     def on_mesh(self, old: Linearisation, new: Linearisation) -> "LBFGS":
-        moved, pairs = copy.copy(self), list(zip(old.iterate.decisions, new.iterate.decisions, strict=True))
+        moved, pairs = shallow_copy(self), list(zip(old.iterate.decisions, new.iterate.decisions, strict=True))
         if any(len(before.mesh.feedback_times) != len(after.mesh.feedback_times) for before, after in pairs):
             moved._forget()
         elif self._steps.size:

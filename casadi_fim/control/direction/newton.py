@@ -3,11 +3,11 @@
 import numpy as np
 
 from casadi_fim.control import tuning
-from casadi_fim.control.direction.hessian import HessianModel, add_curvature, term_weights
+from casadi_fim.control.direction.hessian import HessianModel, add_curvature, lagrangian_weights
 from casadi_fim.control.linearisation.feedback import regulator_factors
 from casadi_fim.control.linearisation.linearisation import Linearisation
 from casadi_fim.control.linearisation.scaling import Scaling, finite_magnitudes
-from casadi_fim.numerics.riccati.collocation import FRACTIONS, Pattern
+from casadi_fim.numerics.cells.collocation import Pattern
 from casadi_fim.numerics.riccati.interior_point import Hessian
 from casadi_fim.numerics.values.arrays import Array
 
@@ -34,14 +34,11 @@ class Newton(HessianModel):
         # Under a regulator, if x is unstable: these are then the least-squares multipliers of the dynamics.
         gradient = qp.with_rows_added(linearisation.stage_gradient, multipliers)
         costates = qp.sweep_back(gradient, regulator_factors(linearisation, scaling))
-        for index, frame in enumerate(linearisation.discretisation.frames):
-            for scenario, rollout in enumerate(linearisation.iterate.rollouts[index]):
-                weights = term_weights(linearisation, index, scenario, multipliers)
-                edges, quadrature = costates[frame.cells, None, slots.states[scenario]], rollout.decision.mesh.weights
-                within = edges[:-1] + FRACTIONS[:, None] * (edges[1:] - edges[:-1])
-                weights[:-1, :, : len(slots.followed)] = quadrature[:-1, :, None] * within
+        for index, rollouts in enumerate(linearisation.iterate.rollouts):
+            for scenario, rollout in enumerate(rollouts):
+                weights = lagrangian_weights(linearisation, index, scenario, multipliers, costates)
                 pattern, hessian = rollout.run.equations.hessian(slots.followed)
-                at_nodes = hessian(*rollout.nodes(), weights.reshape(quadrature.size, -1))[0]
+                at_nodes = rollout.at_nodes(hessian, weights)[0]
                 add_curvature(self._blocks, linearisation, index, scenario, pattern, at_nodes)
                 self._at_nodes[index, scenario] = pattern, at_nodes
 

@@ -5,6 +5,8 @@ lets a rollout start or end on it (as in Ipopt). Every other is elastic, under a
 hinge is an elastic row too, but its price is given.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from casadi_fim.control import tuning
@@ -16,83 +18,112 @@ from casadi_fim.numerics.riccati.interior_point import QPSolution, Rows
 from casadi_fim.numerics.values.arrays import Array, Mask
 
 
-class Penalty:
-    """Breaking a constraint by all that the unknowns can move it costs `parameter` times the cost's range.
+class _Charge(NamedTuple):
+    """For one constraint. Its `scale` is its reach, or its violation if that is more."""
 
-    `spans` are how far each constraint may drift in one step.
-    """
+    is_elastic: bool
+    is_equality: bool
+    relaxation: float  # Zero unless it is hard.
+    reach: float
+    scale: float
+    span: float  # How far it may drift in one step.
+
+
+_OF_BOXES = (0.0, np.inf, 0.0, 0.0, 0.0)
+
+
+class Penalty:
+    """Breaking a constraint by all that the unknowns can move it costs `parameter` times the cost's range."""
 
     def __init__(self) -> None:
-        self.parameter, self._merit_weights = tuning.MIN_PENALTY, np.zeros(1)
+        self.parameter, self._merit_weights = tuning.MIN_PENALTY, list[float]()
         self._seen_reach = np.zeros(1)
 
     def prepare(self, linearisation: Linearisation, scaling: Scaling, feasibility: Feasibility) -> None:
         """Called for each iterate, before `rows`."""
-        self._discretisation = discretisation = linearisation.discretisation
-        self._scaling, self._feasibility = scaling, feasibility
-        self.values, self.is_hard = linearisation.values, self._hard(feasibility)
-        if not feasibility.groups.count:
-            return
-        self._is_elastic = ~(self.is_hard | feasibility.groups.is_hinge)
-        sizes = np.where(feasibility.sizes > 1e-200, feasibility.sizes, 1.0)
-        self.relaxation = discretisation.by_row(np.where(self.is_hard, tuning.BOUND_RELAXATION * sizes, 0.0), 0.0)
-        self.values = linearisation.values - self.relaxation
-        self._reach = np.maximum(np.maximum(scaling.reach, self._seen_reach), tuning.MIN_REACH * sizes)
-        self._scales = np.maximum(self._reach, feasibility.violations)
-        self.spans = np.maximum(sizes, tuning.MIN_SPAN * self._reach)
+        self._discretisation, self._scaling, self._feasibility = linearisation.discretisation, scaling, feasibility
+        self.is_hard, self._charges, self._values = self._hard(feasibility), list[_Charge](), linearisation.values
+        arrays = (self.is_hard, feasibility.sizes, feasibility.violations, np.maximum(scaling.reach, self._seen_reach))
+        for group, is_hard, size, violation, reach in zip(
+            feasibility.groups.listed, *(a.tolist() for a in arrays), strict=True
+        ):
+            size = size if size > 1e-200 else 1.0
+            reach, relaxation = max(reach, tuning.MIN_REACH * size), tuning.BOUND_RELAXATION * size * is_hard
+            scales = (reach, max(reach, violation), max(size, tuning.MIN_SPAN * reach))
+            self._charges.append(_Charge(not (is_hard or group.is_hinge), group.is_equality, relaxation, *scales))
+        self._greatest_of: tuple[Array | None, list[float]] = None, []
+        self._rows: Rows | None = None
+
+    @property
+    def spans(self) -> Array:
+        return np.array([charge.span for charge in self._charges])
 
     def learn_reach(self, changes: Array) -> bool:
         """From a step's changes in the rows. True if one moved a constraint that had seemed out of reach.
 
         At rest a constraint may feel the input only in the second order, and would be charged without measure.
         """
-        moved = self._discretisation.greatest(np.abs(changes))
-        is_news = (moved > tuning.MAX_SHORTFALL * self._scales) & (moved < np.inf) & ~self._feasibility.groups.is_hinge
+        moved, scales = self._discretisation.greatest(np.abs(changes)), np.array([each.scale for each in self._charges])
+        is_news = (moved > tuning.MAX_SHORTFALL * scales) & (moved < np.inf) & ~self._feasibility.groups.is_hinge
         self._seen_reach = np.where(is_news, moved, self._seen_reach)
         return bool(is_news.any())
 
     def _hard(self, feasibility: Feasibility) -> Mask:
         return feasibility.is_kept_feasible
 
-    def _per_unit(self) -> Array:
-        return self.parameter * self._scaling.cost_range / self._scales
+    def _per_unit(self) -> list[float]:
+        return [self.parameter * self._scaling.cost_range / charge.scale for charge in self._charges]
 
     def rows(self) -> Rows:
+        self._rows = self._rows or self._new_rows()
+        return self._rows
+
+    def _new_rows(self) -> Rows:
         """A hard row that integration's error has taken past its bound is elastic until it is back."""
-        discretisation = self._discretisation
-        if not len(self.is_hard):
-            zeros = np.zeros(len(self.values))
-            return Rows(self.values, zeros, zeros + np.inf, zeros, zeros, zeros)
-        upper = discretisation.by_row(self._per_unit(), np.inf)
-        lower = np.where(discretisation.is_equality, -upper, 0.0)
-        upper[(self.relaxation > 0) & (self.values < 0)] = np.inf
-        regularisation = tuning.DUAL_REGULARISATION / self._scaling.cost_range * self._reach**2 * self._is_elastic
-        regularisation, prices = discretisation.by_row(regularisation, 0.0), discretisation.prices
+        table, share = [_OF_BOXES], tuning.DUAL_REGULARISATION / self._scaling.cost_range
+        for charge, price in zip(self._charges, self._per_unit(), strict=True):
+            regularisation = share * charge.reach * charge.reach if charge.is_elastic else 0.0
+            table.append((-price if charge.is_equality else 0.0, price, 0.0, regularisation, charge.relaxation))
+        lower, upper, compliance, regularisation, self._relaxation = self._discretisation.table_by_row(table)
+        values, prices = self._values, self._discretisation.prices
+        if any(charge.relaxation for charge in self._charges):
+            values = values - self._relaxation
+            upper[(self._relaxation > 0) & (values < 0)] = np.inf
         if self._feasibility.groups.has_hinges:
             upper = np.where(prices > 0, prices, upper)
-        return Rows(self.values, lower, upper, np.zeros(len(upper)), prices, regularisation)
+        return Rows(values, lower, upper, compliance, prices, regularisation)
 
-    def merit_weights(self, rows: Rows, solution: QPSolution, mu: float) -> Array:
+    def merit_weights(self, solution: QPSolution, mu: float) -> Array:
         """For each row. A hard one's barrier ends at its relaxation, so that a pass's error cannot break it."""
-        if not len(self.is_hard):
-            return rows.upper
-        weights = self._discretisation.by_row(self._group_weights(solution), np.inf)
-        if len(hard := self.relaxation.nonzero()[0]):
-            least = mu / self.relaxation[hard]
-            weights[hard] = np.maximum(tuning.HARD_MERIT_WEIGHT * solution.multipliers[hard], least)
-        return weights
+        if not self._charges:
+            return self.rows().upper
+        table = [(np.inf, 0.0)]
+        for charge, weight in zip(self._charges, self._group_weights(solution), strict=True):
+            table.append((mu / charge.relaxation, tuning.HARD_MERIT_WEIGHT) if charge.relaxation else (weight, 0.0))
+        least, factors = self._discretisation.table_by_row(table)
+        return np.maximum(factors * solution.multipliers, least)
 
-    def _group_weights(self, solution: QPSolution) -> Array:
+    def _group_weights(self, solution: QPSolution) -> list[float]:
         """Above the multipliers, so that the step lowers the merit, yet not far above (Powell 1978)."""
         worth = max(self._scaling.cost_scale, self._scaling.cost_range * min(self._feasibility.worst_scaled, 1.0))
-        least = tuning.MIN_MERIT_WEIGHT * np.maximum(worth / self._scales, self._merit_weights)
-        return np.minimum(np.maximum(tuning.MERIT_WEIGHT * self._greatest(solution), least), self._per_unit())
+        parts = (
+            self._charges,
+            self._merit_weights or [0.0] * len(self._charges),
+            self._greatest(solution),
+            self._per_unit(),
+        )
+        return [
+            min(max(tuning.MERIT_WEIGHT * greatest, tuning.MIN_MERIT_WEIGHT * max(worth / charge.scale, last)), most)
+            for charge, last, greatest, most in zip(*parts, strict=True)
+        ]
 
     def needed(self, solution: QPSolution) -> float:
         """The parameter that the elastic constraints' multipliers amount to."""
-        if not len(self.is_hard):
-            return 0.0
-        return float((self._greatest(solution) * self._scales * self._is_elastic).max()) / self._scaling.cost_range
+        pairs = zip(self._charges, self._greatest(solution), strict=True)
+        return (
+            max([each * charge.scale for charge, each in pairs if charge.is_elastic], default=0.0)
+            / self._scaling.cost_range
+        )
 
     def elastic_is_active(self, solution: QPSolution) -> bool:
         """Whether the step would rather break some constraint."""
@@ -100,10 +131,10 @@ class Penalty:
 
     def progress(self, solution: QPSolution) -> float:
         """The share of the elastic constraints' violation that the step is predicted to remove."""
-        weights = self._discretisation.by_row(self._is_elastic / self._scales, 0.0)
+        table = [(0.0, 0.0), *((each.is_elastic / each.scale, -1.0 * each.is_equality) for each in self._charges)]
+        weights, below = self._discretisation.table_by_row(table)
         after, before = (
-            weights @ np.where(self._discretisation.is_equality, np.abs(values), np.maximum(values, 0.0))
-            for values in (solution.values, self.values)
+            weights @ np.maximum(values, below * values) for values in (solution.values, self.rows().values)
         )
         return 1 - float(after) / max(float(before), 1e-300)
 
@@ -116,16 +147,19 @@ class Penalty:
         """False if it is at its maximum."""
         if self.parameter >= tuning.MAX_PENALTY:
             return False
-        self.parameter *= tuning.PENALTY_GROWTH
+        self.parameter, self._rows = self.parameter * tuning.PENALTY_GROWTH, None
         return True
 
     def stepped(self, solution: QPSolution) -> None:
-        if len(self.is_hard):
+        if self._charges:
             self._merit_weights = self._group_weights(solution)
             self.parameter = min(self.parameter, max(tuning.MIN_PENALTY, tuning.PENALTY_GROWTH * self.needed(solution)))
 
-    def _greatest(self, solution: QPSolution) -> Array:
-        return self._discretisation.greatest(np.abs(solution.multipliers))
+    def _greatest(self, solution: QPSolution) -> list[float]:
+        """Of each constraint's multipliers."""
+        if self._charges and self._greatest_of[0] is not solution.point:
+            self._greatest_of = solution.point, self._discretisation.greatest(np.abs(solution.multipliers)).tolist()
+        return self._greatest_of[1]
 
 
 class SquaredViolation(Penalty):
@@ -147,22 +181,23 @@ class SquaredViolation(Penalty):
         if not self._widest.any():
             # A quantity that rests on a bound of zero has no size of its own, and would outweigh all the others.
             is_resting = feasibility.violations < tuning.RESTING * own
-            self._widest = np.where(bounds > 0, bounds, tuning.RESTING_SPAN * self._reach * is_resting)
+            reach = np.array([charge.reach for charge in self._charges])
+            self._widest = np.where(bounds > 0, bounds, tuning.RESTING_SPAN * reach * is_resting)
         own = np.maximum(own, tuning.RESTING_SPAN * self._seen_reach)
         self._widest = np.where(bounds > 0, bounds, np.maximum(self._widest, own))
         self._widest = np.where(self._widest > 1e-200, self._widest, 1.0)
 
-    def _per_unit(self) -> Array:
-        return tuning.MAX_PENALTY / self._widest
+    def _per_unit(self) -> list[float]:
+        return (tuning.MAX_PENALTY / self._widest).tolist()
 
-    def rows(self) -> Rows:
-        rows, discretisation = super().rows(), self._discretisation
+    def _new_rows(self) -> Rows:
+        rows, discretisation = super()._new_rows(), self._discretisation
         spans = self._widest * np.where(self._feasibility.groups.is_path & self._is_relaxed, tuning.RELAXED_SPAN, 1.0)
         # The root of their count keeps a path constraint's many rows from outweighing a final one, or vanishing.
         compliance = discretisation.by_row(spans**2 * np.sqrt(discretisation.counts), 0.0)
         is_hinge, zeros = rows.prices > 0, 0 * compliance  # The cost is set aside, and its hinges with it.
         values, upper = np.where(is_hinge, NO_LIMIT, rows.values), np.where(is_hinge, np.inf, rows.upper)
-        return Rows(values, rows.lower, upper, compliance * (self.relaxation == 0) * ~is_hinge, zeros, zeros)
+        return Rows(values, rows.lower, upper, compliance * (self._relaxation == 0) * ~is_hinge, zeros, zeros)
 
     def elastic_is_active(self, solution: QPSolution) -> bool:
         return True

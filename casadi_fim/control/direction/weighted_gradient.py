@@ -17,7 +17,7 @@ from casadi_fim.control.linearisation.scaling import Scaling
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.projection.rollout import Rollout
 from casadi_fim.errors import FimError
-from casadi_fim.numerics.riccati.collocation import Pattern
+from casadi_fim.numerics.cells.collocation import Pattern
 from casadi_fim.numerics.riccati.interior_point import Hessian
 from casadi_fim.numerics.values.arrays import Array, symmetric_matrix
 

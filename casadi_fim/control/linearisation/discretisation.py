@@ -7,18 +7,20 @@ constraint has its Bernstein coefficients in each scenario and cell, and any oth
 import functools
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from casadi_fim.control.linearisation.stages import Frame, Slots
 from casadi_fim.control.problem.box import Box
-from casadi_fim.control.problem.mesh import TO_BERNSTEIN
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.problem.run import Decision
 from casadi_fim.control.projection.iterate import Iterate
-from casadi_fim.control.projection.rollout import Rollout
-from casadi_fim.numerics.riccati.collocation import NODES
-from casadi_fim.numerics.values.arrays import Array, Indices
+from casadi_fim.numerics.cells.assembly import Placement, Sizes
+from casadi_fim.numerics.cells.collocation import NODES
+from casadi_fim.numerics.riccati.stagewise import opened_places
+from casadi_fim.numerics.values.arrays import Array, Indices, Mask
 
 
 class Discretisation:
@@ -30,52 +32,81 @@ class Discretisation:
     """
 
     def __init__(self, problem: Problem, decisions: Sequence[Decision], followed: tuple[int, ...]) -> None:
-        self.problem, self.meshes, self.slots = problem, [each.mesh for each in decisions], Slots(problem, followed)
+        self.problem, self.meshes, self.slots = problem, [each.mesh for each in decisions], Slots.of(problem, followed)
         self.boxes = [Box.of(problem.inputs, *pair) for pair in zip(problem.runs, decisions, strict=True)]
         self.unknowns = _slices([len(decision.unknowns) for decision in decisions])
         self._box_rows = _slices([len(box.right_sides) for box in self.boxes])
-        self.low, self.high = np.concatenate([(box.low, box.high) for box in self.boxes], axis=1)
-        self.movable = self.low < self.high
         self.frames: list[Frame] = []
         for run, decision in zip(problem.runs, decisions, strict=True):
             first = self.frames[-1].first + len(self.frames[-1].opened) if self.frames else 0
             self.frames.append(Frame(self.slots, run, decision, first))
-        self.opened = np.concatenate([frame.opened for frame in self.frames])
-        self.transitions = np.concatenate([frame.transitions for frame in self.frames])
+        self.opened = _joined([frame.opened for frame in self.frames])
+        self.transitions = _joined([frame.transitions for frame in self.frames])
         self.is_cut = any(len(mesh.feedback_times) for mesh in self.meshes)
-        self.visible = np.flatnonzero(np.arange(self.slots.width, 0, -1) <= self.opened[:, None])
+        self.visible = self.opened_places = opened_places(self.opened, self.slots.width)
         if self.is_cut:
             self.visible = np.concatenate([self.visible, *map(self.feedback_places, range(len(decisions)))], axis=None)
         self._lay_out_rows(decisions)
 
     def _lay_out_rows(self, decisions: Sequence[Decision]) -> None:
         groups, scenarios, slots = self.problem.groups, len(self.problem.scenarios), self.slots
-        box_stages, box_rows = self.box_jacobian(decisions)
-        self.box_rows, stages, counts = len(box_stages), [box_stages], []
+        self.box_rows, stages, counts = self._box_rows[-1].stop, list[Any](), []
+        if self.box_rows:
+            box_stages, box_jacobian = self.box_jacobian(decisions)
+            stages.append(box_stages)
         for frame, run, mesh in zip(self.frames, self.problem.runs, self.meshes, strict=True):
-            cells = np.arange(frame.cells.start, frame.cells.stop).repeat(NODES)
-            stages += [cells] * (groups.paths * scenarios) + [cells[-1:]] * (groups.integrals * scenarios)
-            stages.append(cells[run.final_nodes(mesh)[len(run.formulation.cost_times) :]].repeat(scenarios))
-            counts += [len(cells) * scenarios] * groups.paths + [scenarios] * (groups.each - groups.paths)
+            if groups.paths:
+                stages += [np.arange(frame.cells.start, frame.cells.stop).repeat(NODES)] * (groups.paths * scenarios)
+            ends = [len(mesh.cells) - 1] * groups.integrals
+            ends += [node // NODES for node in run.final_nodes(mesh)[len(run.formulation.cost_times) :]]
+            stages += [[frame.cells.start + cell] * scenarios for cell in ends]
+            counts += [NODES * len(mesh.cells) * scenarios] * groups.paths + [scenarios] * len(ends)
         if self.problem.target:
-            stages, counts = [*stages, np.array([len(self.opened) - 1])], [*counts, 1]
-        self.row_stages, self._counts = np.concatenate(stages), np.array([self.box_rows, *counts])
-        self._starts, self.counts = self._counts.cumsum(), self._counts[1:]
-        self.jacobian = np.zeros((len(self.row_stages), slots.width))
-        self.jacobian[: self.box_rows] = box_rows
+            stages, counts = [*stages, [len(self.opened) - 1]], [*counts, 1]
+        self.row_stages = np.concatenate(stages, dtype=np.int64) if stages else np.empty(0, np.int64)
+        self._counts, self._starts = np.array([self.box_rows, *counts]), list(accumulate(counts, initial=self.box_rows))
+        self.counts, self._firsts = self._counts[1:], np.array(self._starts[:-1])
+        self.jacobian, self.prices = np.zeros((len(self.row_stages), slots.width)), np.zeros(len(self.row_stages))
+        if self.box_rows:
+            self.jacobian[: self.box_rows] = box_jacobian
         for index in range(len(self.frames) * bool(slots.integrals)):
             for scenario, sums in enumerate(slots.sums):
                 self.ends(self.jacobian, index)[: slots.integrals, scenario, sums] = np.eye(slots.integrals)
         if self.problem.target:
             self.jacobian[-1, slots.target] = 1.0
-        self.is_equality = self.by_row(groups.is_equality, False)
-        self.end_rows = self.by_row(~groups.is_path, False).nonzero()[0]
-        self.prices = np.zeros(len(self.row_stages))
         if groups.has_hinges:
             self.prices[:] = self.by_row(groups.is_hinge / scenarios, 0.0)
             for index, mesh in enumerate(self.meshes):
                 self.paths(self.prices, index)[:] *= mesh.hinge_weights[:, None]
-        self.inequalities = len(self.prices) - np.count_nonzero(self.is_equality) + np.count_nonzero(self.prices)
+        pairs = zip(groups.listed, counts, strict=True)
+        self.inequalities = self.box_rows + sum(
+            count * (1 + each.is_hinge) for each, count in pairs if not each.is_equality
+        )
+
+    @functools.cached_property
+    def end_rows(self) -> Indices:
+        triples = zip(self.problem.groups.listed, self._starts, self._starts[1:], strict=False)
+        return np.array([row for each, *span in triples if not each.is_path for row in range(*span)], np.intp)
+
+    @functools.cached_property
+    def movable(self) -> Mask:
+        return _joined([box.movable for box in self.boxes])
+
+    @functools.cached_property
+    def placements(self) -> list[list[Placement]]:
+        """Of each run's terms in each scenario."""
+        return [[self._placement(index, k) for k in range(len(self.slots.own))] for index in range(len(self.frames))]
+
+    def _placement(self, index: int, scenario: int) -> Placement:
+        groups, slots, run, mesh = self.problem.groups, self.slots, self.problem.runs[index], self.meshes[index]
+        cells, first, nodes = len(mesh.cells), index * groups.each, run.final_nodes(mesh)
+        finals = groups.each - groups.paths - groups.integrals
+        sizes = Sizes(
+            cells, self.frames[index].cells.start, slots.width, slots.states[scenario].start, len(slots.followed),
+            groups.integrals, groups.paths, len(nodes) - finals, finals, self._starts[first] + scenario * cells * NODES,
+            self._starts[first + groups.paths] + scenario, len(slots.own), slots.own_width,
+        )  # fmt: skip
+        return Placement(sizes, slots.own[scenario], np.array(nodes), mesh.weights)
 
     def fits(self, decisions: Sequence[Decision]) -> bool:
         return all(decision.mesh is mesh for decision, mesh in zip(decisions, self.meshes, strict=True))
@@ -84,7 +115,7 @@ class Discretisation:
         """The stages of the boxes' rows, and the rows."""
         parts = zip(self.frames, self.boxes, decisions, strict=True)
         placed = [frame.placed(box.places, box.slopes(decision.unknowns)) for frame, box, decision in parts]
-        return np.concatenate([stages for stages, _ in placed]), np.concatenate([rows for _, rows in placed])
+        return _joined([stages for stages, _ in placed]), _joined([rows for _, rows in placed])
 
     def box(self, rows: Array, index: int) -> Array:
         """A view of the rows of a run's box."""
@@ -106,22 +137,30 @@ class Discretisation:
     def by_row(self, of_groups: Array, of_boxes: float) -> Array:
         return np.concatenate([[of_boxes], of_groups]).repeat(self._counts)
 
+    def table_by_row(self, table: Sequence[tuple[float, ...]]) -> Array:
+        """Each column of a table that has a line for the boxes, and then one for each group."""
+        return np.array(table).T.repeat(self._counts, axis=1)
+
     def greatest(self, of_rows: Array) -> Array:
         """In each group."""
-        return np.maximum.reduceat(of_rows, self._starts[:-1]) if len(self._starts) > 1 else np.empty(0)
+        return np.maximum.reduceat(of_rows, self._firsts) if len(self._firsts) else np.empty(0)
 
     def values(self, iterate: Iterate) -> Array:
-        groups, values = self.problem.groups, np.empty(len(self.row_stages))
-        for index, (box, rollouts) in enumerate(zip(self.boxes, iterate.rollouts, strict=True)):
-            if len(box.right_sides):
-                self.box(values, index)[:] = box.values(rollouts[0].decision.unknowns)
-            for scenario, rollout in enumerate(rollouts):
-                if groups.paths:
-                    self.paths(values, index)[:, scenario] = enclosure(rollout, groups.path_bounds).transpose(2, 0, 1)
-                if groups.each > groups.paths:
-                    self.ends(values, index)[:, scenario] = rollout.end_quantities - groups.end_bounds
+        if vars(iterate).get("rows", (None,))[0] is self.row_stages:
+            return vars(iterate)["rows"][1]
+        groups, pairs = self.problem.groups, zip(self.boxes, iterate.decisions, strict=True)
+        parts: list[Any] = [box.values(decision.unknowns) if len(box.right_sides) else () for box, decision in pairs]
+        for rollouts in iterate.rollouts * bool(groups.each):
+            paths = [rollout.survey.coefficients for rollout in rollouts]
+            parts.append(paths[0] if len(paths) == 1 else np.stack(paths, axis=1))
+            ends = zip(
+                groups.listed[groups.paths : groups.each], *(each.end_quantities for each in rollouts), strict=True
+            )
+            parts.append([value - group.bound for group, *values in ends for value in values])
         if target := self.problem.target:
-            values[-1] = np.log(iterate.criterion.smooth / target.bound)
+            parts.append(np.log(iterate.criterion.smooth / target.bound))
+        values = np.concatenate(parts, axis=None)
+        vars(iterate)["rows"] = self.row_stages, values  # The line search and the linearisation both ask.
         return values
 
     def feedback_stages(self, index: int) -> Indices:
@@ -144,12 +183,12 @@ class Discretisation:
     @functools.cached_property
     def interior(self) -> tuple[Array, Array]:
         """The least and the greatest value of each unknown that is strictly within its range, if that has room."""
-        return np.nextafter(self.low, self.high), np.nextafter(self.high, self.low)
+        low, high = _joined([box.low for box in self.boxes]), _joined([box.high for box in self.boxes])
+        return np.nextafter(low, high), np.nextafter(high, low)
 
 
-def enclosure(rollout: Rollout, bounds: Array) -> Array:
-    """The Bernstein coefficients of the path constraints' quantities less their bounds, as (cells, 5, constraints)."""
-    return TO_BERNSTEIN @ (rollout.node_values[:, :, rollout.run.equations.columns.path] - bounds)
+def _joined(arrays: list[NDArray[Any]]) -> NDArray[Any]:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
 def _slices(lengths: list[int]) -> list[slice]:

@@ -1,11 +1,14 @@
 """How far an iterate breaks its constraints, judged on the rollouts and not on the rows that stand for them."""
 
+import math
+
 import numpy as np
 
 from casadi_fim.control import tuning
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.rollout import Rollout
-from casadi_fim.control.terms.constraints import Groups
+from casadi_fim.control.terms.constraints import Group, Groups
+from casadi_fim.numerics.cells.survey import extremes, magnitudes
 from casadi_fim.numerics.values.arrays import Array, Mask
 
 _NONE = np.empty(0)
@@ -14,45 +17,29 @@ _NONE = np.empty(0)
 class Feasibility:
     """Arrays over the groups: the greatest `violations`, negative within the bound, and the `sizes` they count in.
 
-    A size is the bound, but within a factor of the quantity's greatest distance from it along this very rollout. Where
-    the bound is zero it is that distance, unless the quantity is nothing but integration error beside its `reach`.
-    A `thorough` look also goes between the steps of the integration.
+    `distances` are the quantities' greatest from their bounds along this very rollout. A `thorough` look also goes
+    between the steps of the integration.
     """
 
-    def __init__(self, iterate: Iterate, reach: Array | float = 0.0, thorough: bool = False) -> None:
+    def __init__(self, iterate: Iterate, reach: Array | None = None, thorough: bool = False) -> None:
         self.groups = groups = iterate.problem.groups
         if not groups.count:
             self.violations = self.distances = self.sizes = self.scaled = self.over_tolerance = _NONE
             self.worst = self.worst_scaled = 0.0
             return
-        self.violations, distances = np.zeros((2, groups.count))
-        for index, rollouts in enumerate(iterate.rollouts * bool(groups.each)):
-            own, found = groups.of_run(index), _of_rollout(groups, rollouts[0], thorough)
-            for rollout in rollouts[1:]:
-                other = _of_rollout(groups, rollout, thorough)
-                found = np.maximum(found[0], other[0]), np.fmax(found[1], other[1])
-            self.violations[own], distances[own] = found
-        bounds, ratio = np.abs(groups.bounds), tuning.PATH_SIZE_RATIO
-        least = distances / np.where(groups.is_path, ratio, tuning.END_SIZE_RATIO)
-        near_bound = np.minimum(np.maximum(bounds, least), np.maximum(distances, bounds / ratio))
-        of_zero = np.where(distances > tuning.NOISE_OF_REACH * reach, distances, tuning.SIZE_OF_REACH * reach)
-        self.sizes = np.maximum(np.where(bounds > 0, near_bound, of_zero), 1e-300)
+        found: list[tuple[float, float]] = []
+        for rollouts in iterate.rollouts * bool(groups.each):
+            each = [_of_rollout(groups, rollout, thorough) for rollout in rollouts]
+            found += each[0] if len(each) == 1 else np.fmax.reduce(each).tolist()
+        rows, reaches = [], [0.0] * groups.count if reach is None else reach.tolist()
+        for group, (violation, distance), own in zip(groups.listed, found, reaches, strict=False):
+            size = _hinge_size(iterate, group, distance) if group.is_hinge else _size(group, distance, own)
+            rows.append(_row(group, 0.0 if group.is_hinge else violation, distance, size))
         if target := iterate.problem.target:
-            self.violations[-1], self.sizes[-1] = np.log(iterate.criterion.exact / target.bound), 1.0
-        if groups.has_hinges:
-            self._take_hinges(iterate, distances)
-        self.distances = distances
-        self.scaled = np.fmin(np.maximum(self.violations, 0.0) / self.sizes, 1e290)  # NaN counts as broken.
-        self.over_tolerance = self.scaled / np.where(groups.is_path, tuning.PATH_TOLERANCE, tuning.END_TOLERANCE)
-        self.worst, self.worst_scaled = max(self.over_tolerance.tolist()), max(self.scaled.tolist())
-
-    def _take_hinges(self, iterate: Iterate, distances: Array) -> None:
-        """A hinge is in the cost's units, and is measured against the cost."""
-        groups = self.groups
-        spans = np.where(groups.is_path, sum(run.duration for run in iterate.problem.runs), 1.0)
-        costs = sum(abs(rollouts[0].cost) for rollouts in iterate.rollouts)
-        sizes = np.maximum(costs / spans, tuning.ZERO_COST_SHARE * distances)
-        self.violations[groups.is_hinge], self.sizes[groups.is_hinge] = 0.0, np.maximum(sizes, 1e-300)[groups.is_hinge]
+            rows.append(_row(groups.listed[-1], float(np.log(iterate.criterion.exact / target.bound)), 0.0, 1.0))
+        columns = list(zip(*rows, strict=True))
+        self.violations, self.distances, self.sizes, self.scaled, self.over_tolerance = np.array(columns)
+        self.worst_scaled, self.worst = max(columns[3]), max(columns[4])
 
     @property
     def is_acceptable(self) -> bool:
@@ -64,31 +51,72 @@ class Feasibility:
         return self.groups.may_be_hard & (self.scaled <= tuning.KEPT_WITHIN)
 
 
-def _of_rollout(groups: Groups, rollout: Rollout, thorough: bool) -> tuple[Array, Array]:
-    """Each constraint's greatest violation, and its quantity's greatest distance from the bound."""
-    columns, values = rollout.run.equations.columns, rollout.values
-    violations, distances = np.empty((2, groups.each))
-    if paths := groups.paths:
-        along = np.concatenate([values, rollout.dense_values[1]]) if thorough else values
-        along = along[:, columns.path].T - groups.path_bounds[:, None]
-        violations[:paths], distances[:paths] = along.max(axis=1), np.fmax.reduce(np.abs(along), axis=1)
-        for k in rollout.run.equations.varying_limits:
-            distances[k] = np.fmin(distances[k], _distance_from_tightest(rollout, k, groups.path_bounds[k]))
-    if groups.each > paths:
-        ends, first_final = rollout.end_quantities - groups.end_bounds, paths + groups.integrals
-        violations[paths:] = np.where(groups.is_equality[paths : groups.each], np.abs(ends), ends)
-        along = values[:, columns.final] - groups.bounds[first_final : groups.each]
-        distances[first_final:] = np.fmax.reduce(np.abs(along))
-        if first_final > paths:
-            integrands = rollout.node_values[:, :, columns.integrands.start + 1 : columns.integrands.stop]
-            totals = np.tensordot(rollout.decision.mesh.weights, np.abs(integrands))
-            distances[paths:first_final] = np.maximum(totals, np.abs(groups.bounds[paths:first_final]))
-    return violations, distances
+def _size(group: Group, distance: float, reach: float) -> float:
+    """The bound, but within a factor of the distance.
+
+    Where the bound is zero it is that distance, unless the quantity is nothing but integration error beside its reach.
+    """
+    if bound := abs(group.bound):
+        least = distance / (tuning.PATH_SIZE_RATIO if group.is_path else tuning.END_SIZE_RATIO)
+        return min(max(bound, least), max(bound / tuning.PATH_SIZE_RATIO, distance))
+    return distance if distance > tuning.NOISE_OF_REACH * reach else tuning.SIZE_OF_REACH * reach
 
 
-def _distance_from_tightest(rollout: Rollout, k: int, bound: float) -> float:
+def _hinge_size(iterate: Iterate, group: Group, distance: float) -> float:
+    """A hinge is in the cost's units, and is measured against the cost."""
+    span = sum(run.duration for run in iterate.problem.runs) if group.is_path else 1.0
+    return max(sum(abs(rollouts[0].cost) for rollouts in iterate.rollouts) / span, tuning.ZERO_COST_SHARE * distance)
+
+
+def _row(group: Group, violation: float, distance: float, size: float) -> tuple[float, ...]:
+    size = max(1e-300, size)
+    scaled = min(1e290, max(violation, 0.0) / size)
+    return (
+        violation,
+        distance,
+        size,
+        scaled,
+        scaled / (tuning.PATH_TOLERANCE if group.is_path else tuning.END_TOLERANCE),
+    )
+
+
+def _of_rollout(groups: Groups, rollout: Rollout, thorough: bool) -> list[tuple[float, float]]:
+    """Each constraint's greatest violation, which is infinite for a NaN, and its distance."""
+    equations, (highs, lows), found = rollout.run.equations, rollout.survey[:2], []
+    columns = equations.columns
+    dense_highs, dense_lows = extremes(rollout.dense_values[1]) if thorough and groups.paths else (highs, lows)
+    for k, group in enumerate(groups.listed[: groups.paths]):
+        column = columns.path.start + k
+        high = max(_or_infinite(highs[column]), _or_infinite(dense_highs[column]))
+        distance = _distance(high, min(lows[column], dense_lows[column]), group.bound)
+        if k in equations.varying_limits:
+            distance = min(distance, _distance_from_tightest(rollout, column, group.bound))
+        found.append((high - group.bound, distance))
+    totals = magnitudes(rollout.values, rollout.decision.mesh.weights) if groups.integrals else []
+    for k, (group, value) in enumerate(
+        zip(groups.listed[groups.paths : groups.each], rollout.end_quantities, strict=True)
+    ):
+        if k < groups.integrals:
+            distance = max(totals[columns.integrands.start + 1 + k], abs(group.bound))
+        else:
+            column = columns.final.start + k - groups.integrals
+            distance = _distance(max(value, highs[column]), lows[column], group.bound)
+        found.append((_or_infinite(abs(value - group.bound) if group.is_equality else value - group.bound), distance))
+    return found
+
+
+def _or_infinite(value: float) -> float:
+    return math.inf if math.isnan(value) else value
+
+
+def _distance(high: float, low: float, bound: float) -> float:
+    return max(abs(high - bound) if math.isfinite(high) else 0.0, abs(low - bound) if math.isfinite(low) else 0.0)
+
+
+def _distance_from_tightest(rollout: Rollout, column: int, bound: float) -> float:
     """With a limit that changes held as it is where it is closest, since how slack it is elsewhere means nothing."""
-    (t, x, v, constants, w), column = rollout.points, rollout.run.equations.columns.path.start + k
+    t, x, v, constants, w = rollout.points
     held = np.full(len(t), t[rollout.values[:, column].argmax()])
     values = rollout.run.equations.values(held, x, v, rollout.run.formulation.without_ramps(constants), w)[0]
-    return float(np.fmax.reduce(np.abs(values[:, column] - bound)))
+    highs, lows = extremes(values)
+    return _distance(highs[column], lows[column], bound)

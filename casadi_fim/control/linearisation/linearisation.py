@@ -5,25 +5,26 @@ smooth and does not depend on time, since the cells follow all that it depends o
 """
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from casadi_fim.control import tuning
 from casadi_fim.control.linearisation.discretisation import Discretisation
-from casadi_fim.control.problem.mesh import TO_BERNSTEIN
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.projection.adjoint import Adjoint
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.rollout import Rollout, require_finite
-from casadi_fim.numerics.riccati.collocation import NODES, collocate
+from casadi_fim.numerics.cells.assembly import assemble
+from casadi_fim.numerics.cells.collocation import NODES, collocate
 from casadi_fim.numerics.riccati.stagewise import StagewiseQP
-from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
+from casadi_fim.numerics.values.arrays import Array
 
 _NO_GRAM = np.empty((0, 0))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Linearisation:
     """`gradient` is the cost's in the stage vectors, and `values` are the rows'.
 
@@ -56,7 +57,7 @@ class Linearisation:
             return qp
         transitions = qp.transitions.copy()
         transitions.reshape(-1, width)[self.discretisation.visible[len(qp.unknowns) :] - width] = 0.0
-        return StagewiseQP(transitions, qp.opened, qp.jacobian, qp.row_stages)
+        return StagewiseQP(transitions, qp.opened, qp.jacobian, qp.row_stages, qp.unknowns)
 
     def expanded(self, changes: Array) -> Array:
         """The stage vectors for changes at the visible places."""
@@ -95,14 +96,16 @@ class Lineariser:
         """What a linearisation `near` it shares with this one serves again. Raises IntegrationError."""
         found = self.without_cost(iterate, near)
         if not self.needs_adjoint:
-            require_finite(found.stage_gradient, "The cost's gradient")
-            return _with_gradient(found, found.stage_gradient)
+            require_finite(found.stage_gradient.sum(), "The cost's gradient")
+            found.gradient = found.stage_gradient
+            return found
         shares = iterate.cost.gradient
         of_criteria = 0 * shares if self._problem.target else shares
         gradient = by_adjoints(found.discretisation, iterate, self._of_cost, shares, of_criteria)
         if self._problem.runs[0].equations.has_instant_costs:
             gradient += found.discretisation.scattered(found.condensed(found.gradient))
-        return _with_gradient(found, gradient)
+        found.gradient = gradient
+        return found
 
     def without_cost(
         self, iterate: Iterate, near: Linearisation | None = None, *, is_rollout: bool = True
@@ -114,10 +117,8 @@ class Lineariser:
         else:
             discretisation = near.discretisation
         values, slots = discretisation.values(iterate) if is_rollout else np.empty(0), discretisation.slots
-        zeros = np.zeros(discretisation.transitions.shape[:2])
-        is_linear = not (len(problem.layout) or problem.target) and problem.runs[0].equations.is_linear(slots.followed)
-        is_linear = is_linear and not problem.runs[0].equations.has_instant_costs
-        if near is not None and is_linear and self.needs_adjoint and not self._state_count:
+        if near is not None and self._has_constant_slopes(slots.followed):
+            zeros = np.zeros(near.qp.shape)
             return Linearisation(iterate, discretisation, near.qp, near.maps, values, zeros, zeros)
         parts = _Parts(discretisation, iterate, iterate.cost.gradient if is_rollout else np.zeros(len(slots.own)))
         if problem.target and is_rollout:
@@ -125,13 +126,15 @@ class Lineariser:
             gradient = by_adjoints(discretisation, iterate, self._of_target, 0 * shares, shares)
             parts.transitions[:-1, slots.target] += gradient[:-1]
             parts.jacobian[-1] += gradient[-1]
-        qp = StagewiseQP(parts.transitions, discretisation.opened, parts.jacobian, discretisation.row_stages)
-        return Linearisation(iterate, discretisation, qp, parts.maps, values, parts.gradient, parts.at_instants)
+        rows = (parts.jacobian, discretisation.row_stages)
+        qp = StagewiseQP(parts.transitions, discretisation.opened, *rows, discretisation.opened_places)
+        return Linearisation(iterate, discretisation, qp, parts.maps, values, parts.gradients[0], parts.gradients[1])
 
-
-def _with_gradient(found: Linearisation, gradient: Array) -> Linearisation:
-    parts = (found.iterate, found.discretisation, found.qp, found.maps, found.values, found.stage_gradient)
-    return Linearisation(*parts, gradient)
+    def _has_constant_slopes(self, followed: tuple[int, ...]) -> bool:
+        """Whether all that collocation has to give is the same for every decision."""
+        problem, equations = self._problem, self._problem.runs[0].equations
+        is_asked_more = self._state_count or equations.has_instant_costs or not self.needs_adjoint
+        return not (is_asked_more or len(problem.layout) or problem.target) and equations.is_linear(followed)
 
 
 def by_adjoints(
@@ -161,7 +164,7 @@ class _Parts:
     def __init__(self, discretisation: Discretisation, iterate: Iterate, shares: Array) -> None:
         self._discretisation, slots = discretisation, discretisation.slots
         self.transitions, self.jacobian = discretisation.transitions.copy(), discretisation.jacobian.copy()
-        self.gradient, self.at_instants = np.zeros((2, *self.transitions.shape[:2]))
+        self.gradients = np.zeros((2, *self.transitions.shape[:2]))
         self.maps = [[frame.direct] * len(shares) for frame in discretisation.frames]
         if any(box.is_bilinear for box in discretisation.boxes):
             self.jacobian[: discretisation.box_rows] = discretisation.box_jacobian(iterate.decisions)[1]
@@ -173,45 +176,31 @@ class _Parts:
 
     def _fill(self, index: int, scenario: int, rollout: Rollout, share: float) -> None:
         discretisation, mesh = self._discretisation, rollout.decision.mesh
-        slots, frame, groups = discretisation.slots, discretisation.frames[index], discretisation.problem.groups
+        slots, frame = discretisation.slots, discretisation.frames[index]
         maps, terms = self._collocated(rollout, frame.direct)
-        self.maps[index][scenario], own, states = maps, slots.own[scenario], slots.states[scenario]
-        first_path, inner = 1 + slots.integrals, slice(frame.cells.start, frame.cells.stop - 1)
-        first_final = first_path + groups.paths
-        self.transitions[inner, states, own] = maps[:-1, -1, : len(slots.followed)]
+        self.maps[index][scenario], states = maps, slots.states[scenario]
+        placement = discretisation.placements[index][scenario]
+        assemble(placement, maps, terms, share, self.transitions, self.gradients, self.jacobian)
         if rollout.run.choices.any_movable:
             beginning, followed = rollout.beginning, list(slots.followed)
             self.transitions[frame.first, states, slots.static] = beginning.state_slopes[followed]
-            stages = frame.first + mesh.cells.searchsorted(rollout.run.setup.dose_times - 1e-13 * mesh.cells[-1])
-            np.add.at(self.transitions[:, states, slots.static], stages, beginning.dose_slopes[:, followed])
-        integrals = (mesh.weights[:-1, None, None, 1:] @ terms[:-1, 1:, :first_path].transpose(0, 2, 1, 3))[:, :, 0]
-        self.gradient[inner, own] += share * integrals[:, 0]
-        self.gradient[inner.stop, own] += share * terms[-1, -1, first_final]
-        if slots.integrals:
-            self.transitions[inner, slots.sums[scenario], own] += integrals[:, 1:]
-        if groups.paths:
-            rows = TO_BERNSTEIN @ terms[:, :, first_path:first_final].transpose(2, 0, 1, 3)
-            discretisation.paths(self.jacobian, index)[:, scenario][..., own] = rows
-        nodes, costs = rollout.run.final_nodes(mesh), len(rollout.run.formulation.cost_times)
-        finals = terms.reshape(-1, *terms.shape[2:])[nodes, np.arange(first_final, terms.shape[2])]
-        discretisation.ends(self.jacobian, index)[slots.integrals :, scenario][:, own] = finals[costs:]
-        for node, gradient in zip(nodes[1:costs], finals[1:costs], strict=True):
-            self.gradient[inner.start + node // NODES, own] += share * gradient
-            self.at_instants[inner.start + node // NODES, own] += share * gradient
+            if len(doses := rollout.run.setup.dose_times):
+                stages = frame.first + mesh.cells.searchsorted(doses - 1e-13 * mesh.cells[-1])
+                np.add.at(self.transitions[:, states, slots.static], stages, beginning.dose_slopes[:, followed])
 
     def _collocated(self, rollout: Rollout, direct: Array) -> tuple[Array, Array]:
         followed, equations = self._discretisation.slots.followed, rollout.run.equations
-        (pattern, jacobian), points = equations.jacobian(followed), rollout.nodes(len(followed))
-        nonzeros = jacobian(*points)[0]
-        if not np.isfinite(nonzeros.sum()):
+        pattern, jacobian = equations.jacobian(followed)
+        nonzeros = rollout.at_nodes(jacobian, count=len(followed))[0]
+        if not math.isfinite(nonzeros.sum()):
             # A root has no slope where its argument starts from zero, and a final term need have none at other times.
             by_cell, rows = nonzeros.reshape(len(direct), NODES, -1), pattern.rows - len(followed)
             by_cell[:, 0] = np.where(np.isfinite(by_cell[:, 0]), by_cell[:, 0], by_cell[:, 1])
             first_final = equations.columns.final_costs.start - equations.states
-            nodes = rollout.run.final_nodes(rollout.decision.mesh)[np.maximum(rows - first_final, 0)]
+            nodes = np.take(rollout.run.final_nodes(rollout.decision.mesh), np.maximum(rows - first_final, 0))
             nonzeros[(rows >= first_final) & (np.arange(len(nonzeros))[:, None] != nodes)] = 0.0
             require_finite(
                 nonzeros[:, (rows != 0) & (rows != first_final)], "A derivative of the dynamics or of a limit"
             )
-        sizes = nonzero_sizes(np.abs(points[1]).max(axis=0).take(followed))
+        sizes = np.array([peak or 1.0 for peak in rollout.peaks(followed)])
         return collocate(pattern, nonzeros, direct, rollout.decision.mesh.widths, sizes)

@@ -6,7 +6,7 @@ import numpy as np
 
 from casadi_fim.control.linearisation.discretisation import Discretisation
 from casadi_fim.control.problem.mesh import Mesh
-from casadi_fim.numerics.riccati.collocation import NODES
+from casadi_fim.numerics.cells.collocation import NODES
 from casadi_fim.numerics.values.arrays import Array
 
 

@@ -3,7 +3,6 @@
 These scales shape the search. The tolerance refers only to `cost_scale`, which the rollouts themselves give.
 """
 
-import copy
 import functools
 
 import numpy as np
@@ -14,7 +13,9 @@ from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.problem.run import Decision, Run
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.rollout import Rollout
+from casadi_fim.numerics.cells.survey import magnitudes
 from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
+from casadi_fim.numerics.values.copies import shallow_copy
 
 
 def cost_scale(iterate: Iterate, input_sizes: list[Array]) -> float:
@@ -28,42 +29,52 @@ def cost_scale(iterate: Iterate, input_sizes: list[Array]) -> float:
     magnitude = variable = least = 0.0
     for rollouts, sizes in zip(iterate.rollouts, input_sizes, strict=True):
         for rollout in rollouts * rollouts[0].run.equations.has_cost:
-            own, at_peaks, at_ranges = _cost_figures(rollout, sizes) / len(rollouts)
+            own, at_peaks, at_ranges = (figure / len(rollouts) for figure in _cost_figures(rollout, sizes))
             magnitude, variable, least = magnitude + own, variable + at_peaks, least + at_ranges
     cost = abs(iterate.cost.smooth)
     scale = min(max(cost, tuning.CANCELLATION * (magnitude + criterion)), variable + criterion)
     return float(max(scale, tuning.ZERO_COST_SHARE * least, tuning.ROUNDING_SHARE * cost)) or 1.0
 
 
-def _cost_figures(rollout: Rollout, input_sizes: Array) -> Array:
-    weights, (_, x, v, k, _) = rollout.decision.mesh.weights.ravel(), rollout.nodes()
-    equations, (running, final, instants) = rollout.run.equations, rollout.cost_derivatives
-    variables = np.concatenate([x, v], axis=1).T.copy()
-    highs, lows = variables.max(axis=1), variables.min(axis=1)
-    peaks, states = np.maximum(highs, -lows), equations.states
-    ranges = np.maximum(highs - lows, tuning.MIN_RANGE * np.concatenate([peaks[:states], input_sizes]))
-    varied = np.abs(k[equations.varied])
-    sizes = np.array([np.concatenate([own[:states], varied, own[states:]]) for own in (peaks, ranges)])
-    derivatives = weights @ finite_magnitudes(running) + finite_magnitudes(final) + finite_magnitudes(instants)
-    integrand = rollout.node_values[:, :, states]
-    if rollout.hinge_cost:
-        integrand = integrand + np.maximum(rollout.node_values[:, :, equations.columns.hinges], 0.0).sum(axis=2)
-    magnitude = weights @ finite_magnitudes(integrand.ravel()) + abs(rollout.final_cost)
-    at_peaks, at_ranges = np.concatenate([sizes, sizes**2 / 2], axis=1) @ derivatives
-    return np.array([magnitude, at_peaks + rollout.hinge_cost, at_ranges])
+def _cost_figures(rollout: Rollout, input_sizes: Array) -> tuple[float, float, float]:
+    """The costs' magnitude, and how far they may change within the peaks and within the ranges."""
+    equations, weights, (highs, lows) = rollout.run.equations, rollout.decision.mesh.weights, rollout.survey[:2]
+    columns, slopes = equations.columns, _mean_derivatives(rollout)
+    states = [
+        (max(high, -low), high - low) for high, low in zip(highs[columns.states], lows[columns.states], strict=True)
+    ]
+    sizes = [(peak, max(span, tuning.MIN_RANGE * peak)) for peak, span in states]
+    sizes += [(abs(rollout.constants[place]),) * 2 for place in equations.varied]
+    for high, low, size in zip(highs[columns.inputs], lows[columns.inputs], input_sizes.tolist(), strict=True):
+        sizes.append((max(high, -low), max(high - low, tuning.MIN_RANGE * size)))
+    at_peaks = at_ranges = 0.0
+    for (peak, span), slope, curvature in zip(sizes, slopes, slopes[len(sizes) :], strict=False):
+        at_peaks += peak * (slope + peak * curvature / 2)
+        at_ranges += span * (slope + span * curvature / 2)
+    integrands, hinges = rollout.values, rollout.hinge_cost
+    if hinges:
+        integrands = integrands + np.maximum(integrands[:, columns.hinges], 0.0).sum(axis=1, keepdims=True)
+    return magnitudes(integrands, weights)[equations.states] + abs(rollout.final_cost), at_peaks + hinges, at_ranges
+
+
+def _mean_derivatives(rollout: Rollout) -> list[float]:
+    """The magnitudes of `Equations.cost_derivatives`: the running cost's integrated, and the others added."""
+    (_, final, instants), total = rollout.cost_derivatives, rollout.running_derivatives
+    for others in [final] * rollout.run.equations.has_final_cost + ([] if instants is None else [instants]):
+        total = [a + b for a, b in zip(total, finite_magnitudes(others).tolist(), strict=True)]
+    return total
 
 
 def finite_magnitudes(values: Array) -> Array:
     """Zero for a derivative that does not exist, as that of a root at zero."""
-    magnitudes = np.abs(values)
-    return magnitudes if magnitudes.sum() < np.inf else np.where(magnitudes < np.inf, magnitudes, 0.0)
+    sizes = np.abs(values)
+    return sizes if sizes.sum() < np.inf else np.where(sizes < np.inf, sizes, 0.0)
 
 
 def input_curvatures(rollout: Rollout) -> Array:
     """The magnitude of the running cost's in each input, on average."""
-    running = rollout.cost_derivatives[0]
-    own = finite_magnitudes(running[:, running.shape[1] - rollout.decision.input.channels :])
-    return rollout.decision.mesh.weights.ravel() @ own / rollout.run.duration
+    totals = rollout.running_derivatives
+    return np.array(totals[len(totals) - rollout.decision.input.channels :]) / rollout.run.duration
 
 
 def first_input_sizes(problem: Problem, rollout: Rollout) -> Array:
@@ -107,7 +118,7 @@ def _within_linear_range(rollout: Rollout, sizes: Array) -> Array:
     if (derivatives := rollout.run.equations.input_derivatives) is None:
         return sizes
     first, second = (
-        finite_magnitudes(part).max(axis=0).reshape(len(sizes), -1) for part in derivatives(*rollout.nodes())
+        finite_magnitudes(part).max(axis=0).reshape(len(sizes), -1) for part in rollout.at_nodes(derivatives)
     )
     ranges = np.where(second > 0, first / nonzero_sizes(second), 0.0).max(axis=1, initial=0.0)
     return np.where(ranges > 0, ranges.clip(tuning.MIN_SIZE_RATIO * sizes, sizes), sizes)
@@ -135,7 +146,7 @@ class Scaling:
 
     def on_mesh(self, linearisation: Linearisation) -> "Scaling":
         """For the same iterate on other meshes, with the same states followed."""
-        other = copy.copy(self)
+        other = shallow_copy(self)
         vars(other).pop("stage_metric", None)
         other._take_mesh(linearisation)
         return other
@@ -167,7 +178,7 @@ class Scaling:
                 moved = np.abs(vectors[:, frame.cells]).max(axis=(0, 1))
                 pairs = zip(rollouts, discretisation.slots.states, strict=True)
                 self.state_sizes.append(
-                    [np.maximum(np.ptp(each.points[1], axis=0), moved[own][:states]) for each, own in pairs]
+                    [np.maximum(np.subtract(*each.survey[:2])[:states], moved[own][:states]) for each, own in pairs]
                 )
 
     def _cost_change(self, linearisation: Linearisation) -> float:

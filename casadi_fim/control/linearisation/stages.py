@@ -8,12 +8,16 @@ end, and one for each free sample time. A stage's vector holds the changes in
 where the window is the input's coefficients that act on the cell.
 """
 
+import functools
+
 import numpy as np
 
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.problem.run import Decision, Run
-from casadi_fim.numerics.riccati.collocation import NODES
+from casadi_fim.numerics.cells.collocation import NODES
 from casadi_fim.numerics.values.arrays import Array, Indices
+
+_FROM_END, _FROM_SAMPLE, _LAST = 2, 3, 4  # Among `Slots.transitions`.
 
 
 class Slots:
@@ -34,11 +38,28 @@ class Slots:
         self.static = slice(first, first + len(problem.layout))
         self.width = self.static.stop + problem.order * self.inputs
         self.own_width = len(followed) + self.width - first
-        self.own: list[slice | Indices] = [slice(None)] * scenarios
+        self.own = [
+            np.array([*range(each.start, each.stop), *range(first, self.width)], np.intp) for each in self.states
+        ]
         self.own_blocks: list[tuple] = [(slice(None), slice(None))] * scenarios
         if self.own_width < self.width:
-            self.own = [np.r_[states, first : self.width] for states in self.states]
-            self.own_blocks = [np.ix_(places, places) for places in self.own]  # type: ignore[arg-type]
+            self.own_blocks = [np.ix_(places, places) for places in self.own]
+
+    @staticmethod
+    def of(problem: Problem, followed: tuple[int, ...]) -> "Slots":
+        if followed not in problem.cache:
+            problem.cache[followed] = Slots(problem, followed)
+        return problem.cache[followed]
+
+    @functools.cached_property
+    def transitions(self) -> Array:
+        """Before any dynamics: within a piece, into the next, from the end, from a sample time, and out of a run."""
+        window, kinds = self.static.stop, np.eye(self.width)[None].repeat(5, axis=0)
+        kinds[1, window:, window:] = np.eye(self.width - window, k=self.inputs)
+        kinds[_FROM_END:, : self.target] = kinds[_LAST, self.static.start :] = 0.0
+        kinds[_FROM_END:_LAST, min(window, self.width - 2) :] = 0.0
+        kinds[_FROM_SAMPLE, -2:-1, -1] = 1.0
+        return kinds
 
 
 class Frame:
@@ -49,23 +70,20 @@ class Frame:
         mesh, width, inputs, window = decision.mesh, slots.width, slots.inputs, slots.static.stop
         cells, self._slots = len(mesh.cells), slots
         self.first, self.cells = first, slice(first + 1, first + 1 + cells)  # The latter's last is the end.
-        self.opened = np.ones(1 + cells + len(decision.times), np.int64)
-        self.opened[:2], self.opened[2 : 1 + cells] = (width - slots.static.start, 0), np.diff(mesh.pieces) * inputs
-        self.transitions = np.eye(width)[None].repeat(len(self.opened), axis=0)
-        shifted = np.flatnonzero(self.opened[1 : 1 + cells])
-        self.transitions[shifted, window:, window:] = np.eye(width - window, k=inputs)
-        self.transitions[cells:, : slots.target] = 0.0
-        if len(decision.times):
-            self.transitions[cells:, min(window, width - 2) :] = 0.0
-            self.transitions[cells + 1 :, -2, -1] = 1.0
-        self.transitions[-1, slots.static.start :] = 0.0
+        pieces, values = mesh.basis.at(mesh.points[: NODES * cells])
+        kinds = np.full(1 + cells + len(decision.times), _FROM_SAMPLE)
+        kinds[0], kinds[1:cells], kinds[cells] = 0, pieces[NODES::NODES] - pieces[:-NODES:NODES], _FROM_END
+        self.opened, kinds[-1] = np.ones(len(kinds), np.int64), _LAST
+        self.opened[0], self.opened[1 : 1 + cells] = width - slots.static.start, kinds[:cells] * inputs
+        self.transitions = slots.transitions[kinds]
 
         self.direct = np.zeros((cells, NODES, slots.varied + inputs, slots.own_width))
         for place in range(slots.varied):
             self.direct[:, :, place, len(slots.followed) + place] = run.choices.movable[place]
-        values = mesh.basis.sample(mesh.points[: NODES * cells]).values.reshape(cells, NODES, -1)
         for channel in range(inputs):
-            self.direct[:, :, slots.varied + channel, window - width + channel :: inputs] = values
+            self.direct[:, :, slots.varied + channel, window - width + channel :: inputs] = values.reshape(
+                cells, NODES, -1
+            )
 
     def placed(self, unknowns: Indices, gradients: Array) -> tuple[Indices, Array]:
         """For rows of a few of the run's unknowns each: the first stage that has them all, and the rows there."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.lapack import dpbtrf, dpbtrs
 
 from casadi_fim.numerics.curves.curve import Curve, subdivide
-from casadi_fim.numerics.curves.sampling import power_form
+from casadi_fim.numerics.curves.sampling import basis_at, power_form, refined_spline, sampled
 from casadi_fim.numerics.curves.signal import Signal
 from casadi_fim.numerics.values.arrays import Array, Indices
 
@@ -39,6 +39,10 @@ class Basis:
         self.masses = (knots[self.order :] - knots[: -self.order]) / self.order  # The integral of each function.
         self._windows = np.arange(self.pieces)[:, None] + np.arange(self.order)
         self._to_powers = power_form(knots, self.order)
+        self.cache: dict = {}  # What others derive from the basis alone.
+
+    def __getstate__(self) -> dict:
+        return vars(self) | {"cache": {}}
 
     @property
     def spans(self) -> Array:
@@ -57,21 +61,18 @@ class Basis:
     def signal(self, coefficients: Array) -> Signal:
         """The same function as `curve`."""
         if self.stepwise:
-            return Signal(self.breaks, np.r_[coefficients, coefficients[-1:]], "hold")
+            return Signal(self.breaks, np.concatenate([coefficients, coefficients[-1:]]), "hold")
         # A not-a-knot spline has no knot at its second and its last but one time.
-        times = np.union1d(self.breaks, [self.breaks[:2].mean(), self.breaks[-2:].mean()])
-        return Signal(times, self.curve(coefficients).at(times), "cubic")
+        times = np.unique(np.concatenate([self.breaks, (self.breaks[[0, -2]] + self.breaks[[1, -1]]) / 2]))
+        return Signal(times, sampled(self.curve(coefficients), times), "cubic")
 
     def sample(self, times: Array, derivative: bool = False) -> "Samples":
-        piece = self.breaks[1:-1].searchsorted(times, "right")
-        start, powers = self.breaks[piece], np.ones((self.order, len(times)))
-        width = self.breaks[piece + 1] - start
-        for power, share in enumerate([(times - start) / width] * (self.order - 1)):
-            np.multiply(powers[power], share, out=powers[power + 1])
-        if derivative:
-            powers = np.roll(powers, 1, axis=0) * np.arange(self.order)[:, None] / width
-        values = np.einsum("kt,tkj->tj", powers, self._to_powers.take(piece, axis=0))
-        return Samples(self._windows.take(piece, axis=0), values, self.size)
+        pieces, values = self.at(times, derivative)
+        return Samples(self._windows.take(pieces, axis=0), values, self.size)
+
+    def at(self, times: Array, derivative: bool = False) -> tuple[Indices, Array]:
+        """The piece that each time is in, and there the values or the slopes of the functions that act on it."""
+        return basis_at(self.breaks, self._to_powers, times, derivative)
 
     def represent(self, moments: Array) -> Array:
         """The coefficients of the function whose integrals against the basis are `moments`."""
@@ -94,17 +95,8 @@ class Basis:
         return self.represent(self.sample(times).gather(function(times) * weights[:, None]))
 
     def refined_from(self, coarse: "Basis", coefficients: Array) -> Array:
-        """The same spline on this basis, by the Oslo algorithm: its means keep within any bounds, rounding aside."""
-        first = np.searchsorted(coarse.breaks[1:-1], self.knots[: self.size], side="right")
-        values, knots = (
-            coefficients.take(coarse._windows[first], axis=0),
-            coarse.knots[first[:, None] + np.arange(1, 7)],
-        )
-        for level in (3, 2, 1):
-            left, right = knots[:, 3 - level : 3], knots[:, 3 : 3 + level]
-            shares = (self.knots[level : level + self.size, None] - left) / (right - left)
-            values = values[:, :-1] + shares[:, :, None] * (values[:, 1:] - values[:, :-1])
-        return values[:, 0].clip(coefficients.min(axis=0), coefficients.max(axis=0))
+        """The same spline on this basis."""
+        return refined_spline(coarse.knots, coefficients, self.knots)
 
     def following(self, function: Callable[[Array], Array], detail: Array, tolerance: float) -> tuple["Basis", Array]:
         """A refinement, and the fit on it, whose RMS error is `tolerance` times the function's RMS variation."""

@@ -11,6 +11,7 @@ from casadi_fim.numerics.values.arrays import Array, Indices
 
 # As fractions of a size: how far inside a start is put, and how far a free sample keeps from a jump that follows.
 _MARGIN, _CLEARANCE = 1e-6, 1e-9
+_ONE_SIDED = np.array([[1.0, 0, 0], [-1.0, 0, 0]])
 
 
 class Box:
@@ -28,31 +29,37 @@ class Box:
         self._time_scale = (
             choices.time_scale if choices.time_scale is not None and choices.movable[choices.time_scale] else None
         )
-        low, high = (np.tile(side, size) for side in self._bounds)
+        low, high = self._bounds[:, None].repeat(size, axis=1).reshape(2, -1)
         earliest, latest = self.time_ranges(decision.times)
         self.low, self.high = np.concatenate([choices.low, low, earliest]), np.concatenate([choices.high, high, latest])
         self.movable = self.low < self.high
-        self._parts: list[tuple[Indices, Array, Array, bool]] = []
-        everything = np.flatnonzero(self.movable)
-        self._add([everything], [1.0], self.high[everything])
-        self._add([everything], [-1.0], -self.low[everything])
+        sides = np.array([self.high, -self.low])
+        are_lower, places = np.nonzero(self.movable & (sides < np.inf))
+        self._parts = [(places[:, None].repeat(3, axis=1), _ONE_SIDED[are_lower], sides[are_lower, places], False)]
         if inputs.has_rate_bounds:
             self._add_rates(len(decision.static) + np.arange(channels, size * channels), channels)
         if run.free_times:
             self._add_times()
-        self.places, self.factors, self.right_sides = (
-            np.concatenate([part[i] for part in self._parts]) for i in range(3)
-        )
-        self.timed = np.concatenate([np.full(len(part[2]), part[3]) for part in self._parts])
-        self.is_bilinear = self._time_scale is not None and bool(self.timed.any())
+        self.places, self.factors, self.right_sides = self._parts[0][:3]
+        self.has_only_bounds, self.timed = len(self._parts) == 1, np.zeros(len(places), bool)
+        if not self.has_only_bounds:
+            self.places, self.factors, self.right_sides = (
+                np.concatenate([part[i] for part in self._parts]) for i in range(3)
+            )
+            self.timed = np.concatenate([np.full(len(part[2]), part[3]) for part in self._parts])
+        self.is_bilinear = self._time_scale is not None and not self.has_only_bounds and bool(self.timed.any())
 
     @staticmethod
     def of(inputs: InputBounds, run: Run, decision: Decision) -> "Box":
-        if Box not in decision.mesh.cache:
-            decision.mesh.cache[Box] = Box(inputs, run, decision)
-        return decision.mesh.cache[Box]
+        """With free sample times it depends on where those are, and so belongs to a mesh rather than to its basis."""
+        cache, key = decision.mesh.cache if run.free_times else decision.mesh.basis.cache, run.choices.key
+        if key not in cache:
+            cache[key] = Box(inputs, run, decision)
+        return cache[key]
 
     def values(self, unknowns: Array) -> Array:
+        if self.has_only_bounds:
+            return self.factors[:, 0] * unknowns[self.places[:, 0]] - self.right_sides
         sums = (self.factors * unknowns[self.places]).sum(axis=1)
         if self._time_scale is not None:
             sums[self.timed] *= unknowns[self._time_scale]
@@ -60,6 +67,8 @@ class Box:
 
     def slopes(self, unknowns: Array) -> Array:
         """Of the rows in their `places`. A timed row's last place is the time scale's."""
+        if self.has_only_bounds:
+            return self.factors
         slopes = self.factors * self.movable[self.places]
         if self._time_scale is not None:
             slopes[self.timed] *= unknowns[self._time_scale]

@@ -59,6 +59,7 @@ class Choices:
         for place, mark in marks.items():
             self.start[place], self.low[place], self.high[place] = mark.start, mark.low, mark.high
         self.movable = self.low < self.high
+        self.key = (self.low.tobytes(), self.high.tobytes())  # Equal for the same ranges.
         self.any_movable = bool(self.movable.any())
 
     def time_scale_of(self, static: Array) -> float:

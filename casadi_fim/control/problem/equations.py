@@ -20,8 +20,8 @@ import numpy as np
 from casadi_fim.control.problem.extension import Extension
 from casadi_fim.control.terms.formulation import Formulation, Terms
 from casadi_fim.numerics.batch import Batch
+from casadi_fim.numerics.cells.collocation import Pattern
 from casadi_fim.numerics.kernel import Kernel
-from casadi_fim.numerics.riccati.collocation import Pattern
 from casadi_fim.numerics.switching.landmarks import Landmarks, pulse_levels
 from casadi_fim.numerics.values.arrays import Mask
 
@@ -37,6 +37,7 @@ class Columns(NamedTuple):
     path: slice
     final_costs: slice
     final: slice
+    inputs: slice
     hinges: slice  # The last of the path.
 
 
@@ -98,7 +99,7 @@ class Equations:
         self.jacobian, self.hessian = functools.cache(self._jacobian), functools.cache(self._hessian)
         self.cost_curvature = functools.cache(self._cost_curvature)
         self._at_points = ca.vertcat(self._integrands, self._path, self._final_costs, self._final)
-        parts = (self._integrands, self._path, self._final_costs, self._final)
+        parts = (self._integrands, self._path, self._final_costs, self._final, self._v)
         ends = np.cumsum([states, *(part.numel() for part in parts)]).tolist()
         self.columns = Columns(*map(slice, [0, *ends[:-1], ends[1] + terms.path.numel()], [*ends, ends[2]]))
         self.is_linear = functools.cache(self._is_linear)
@@ -196,7 +197,7 @@ class Equations:
     @functools.cached_property
     def values(self) -> Batch:
         """(t, x, v, k, w) -> the `columns`."""
-        return Batch(self._at(self._x), [ca.vertcat(self._x, self._at_points)], compiled="always")
+        return Batch(self._at(self._x), [ca.vertcat(self._x, self._at_points, self._v)], compiled="always")
 
     @functools.cached_property
     def cost_derivatives(self) -> Batch:

@@ -1,28 +1,18 @@
 """Where in time a solve looks: the input's pieces, and the cells into which they are cut to watch the motion.
 
-A cell has the five nodes of `numerics/riccati/collocation.py`. They serve to linearise the dynamics, to integrate
-curvatures, and to bound a constrained quantity: a quartic stays below the greatest of its Bernstein coefficients, and
-halving a cell only brings those closer to it.
+A cell has the five nodes of `numerics/cells/collocation.py`. They serve to linearise the dynamics, to integrate
+curvatures, and to bound a constrained quantity by its Bernstein coefficients.
 """
 
 import functools
-import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from casadi_fim.control.problem.basis import Basis
-from casadi_fim.numerics.riccati.collocation import FRACTIONS, NODES, QUADRATURE
+from casadi_fim.numerics.cells.collocation import FRACTIONS, NODES, QUADRATURE
+from casadi_fim.numerics.cells.survey import CHECKS
 from casadi_fim.numerics.values.arrays import Array, Indices, Mask
-
-_POWERS = np.arange(NODES)
-TO_BERNSTEIN = np.linalg.inv(
-    [[math.comb(4, i) * s**i * (1 - s) ** (4 - i) for i in _POWERS.tolist()] for s in FRACTIONS]
-)
-# About where interpolating at the nodes errs most.
-CHECKS = np.array([0.27, 0.61, 0.92])
-TO_POWERS = np.linalg.inv(FRACTIONS[:, None] ** _POWERS)
-TO_CHECKS = CHECKS[:, None] ** _POWERS @ TO_POWERS
 
 _MAX_CELLS = 40_000
 _NARROWEST_CELL = 1e-9  # Of the duration, and well above the rounding of a time.

@@ -78,6 +78,11 @@ class Problem:
         return self.formulation.constraints
 
     @functools.cached_property
+    def cache(self) -> dict:
+        """What others derive from the problem alone."""
+        return {}
+
+    @functools.cached_property
     def target(self) -> Constraint | None:
         cost = self.gram_cost
         return None if cost is None or cost.target is None else Constraint(AT_THE_END, cost.name, "<=", cost.target)

@@ -15,9 +15,9 @@ from casadi_fim.control.terms.constraints import AT, AT_THE_END
 from casadi_fim.control.terms.formulation import Formulation
 from casadi_fim.dynamics.experiment.description import Experiment
 from casadi_fim.dynamics.experiment.setup import Setup
+from casadi_fim.numerics.cells.collocation import NODES
 from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.curves.sampling import sampled
-from casadi_fim.numerics.riccati.collocation import NODES
 from casadi_fim.numerics.values.arrays import Array, Indices
 
 
@@ -90,7 +90,7 @@ class Run:
         """When to read the terms, for the mesh's points."""
         return mesh.points if self.timetable is None else self.timetable.clock(mesh.points, mesh.point_centres)
 
-    def final_nodes(self, mesh: Mesh) -> Indices:
+    def final_nodes(self, mesh: Mesh) -> list[int]:
         """Among the mesh's nodes, that of each final cost and then of each final constraint."""
         if "final nodes" not in mesh.cache:
             formulation = self.formulation
@@ -98,7 +98,7 @@ class Run:
                 *formulation.cost_times,
                 *(c.times for c in formulation.constraints if c.kind in (AT, AT_THE_END)),
             ]
-            mesh.cache["final nodes"] = np.array([self._node_at(mesh, times) for times in listed], np.intp)
+            mesh.cache["final nodes"] = [self._node_at(mesh, times) for times in listed]
         return mesh.cache["final nodes"]
 
     def _node_at(self, mesh: Mesh, times: tuple[float, ...]) -> int:

@@ -1,6 +1,7 @@
 """What one decision does in one scenario."""
 
 import functools
+import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -8,14 +9,15 @@ import numpy as np
 
 from casadi_fim.control import tuning
 from casadi_fim.control.problem.extension import Beginning
-from casadi_fim.control.problem.mesh import TO_BERNSTEIN
 from casadi_fim.control.problem.run import Decision, Run
 from casadi_fim.errors import IntegrationError
+from casadi_fim.numerics.batch import Arguments, Batch
+from casadi_fim.numerics.cells.collocation import NODES
+from casadi_fim.numerics.cells.survey import Survey, magnitudes, survey
 from casadi_fim.numerics.curves.curve import Curve, subdivide
 from casadi_fim.numerics.curves.sampling import sampled
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
 from casadi_fim.numerics.passes import NO_TURNS, Pass, Schedule
-from casadi_fim.numerics.riccati.collocation import NODES
 from casadi_fim.numerics.values.arrays import Array
 
 # The five-point Gauss-Lobatto rule, for a Gram matrix by quadrature.
@@ -97,11 +99,20 @@ class Rollout:
         clock, known = mesh.cache["known"]
         return clock, states, sampled(self.decision.input, mesh.points), self.constants, known
 
-    def nodes(self, count: int = 0) -> Points:
-        """At the mesh's nodes, with x, or with the first `count` entries of z if those are more."""
-        t, z, v, k, w = self.points if count <= self.run.equations.states else self.mesh_points(count)
-        last = NODES * len(self.decision.mesh.cells)
-        return t[:last], z[:last], v[:last], k, w[:last]
+    def at_nodes(self, batch: Batch, *more: Array, count: int = 0) -> list[Array]:
+        """With x, or with the first `count` entries of z if those are more."""
+        arguments = self._arguments if count <= self.run.equations.states else Arguments(*self.mesh_points(count))
+        return batch.on(arguments, NODES * len(self.decision.mesh.cells), *more)
+
+    def peaks(self, entries: tuple[int, ...]) -> list[float]:
+        """Of those of z, at the mesh's points."""
+        if entries and entries[-1] >= self.run.equations.states:
+            return np.abs(self.mesh_points(entries[-1] + 1)[1]).max(axis=0).take(entries).tolist()
+        return [max(-self.survey.lows[entry], self.survey.highs[entry]) for entry in entries]
+
+    @functools.cached_property
+    def _arguments(self) -> Arguments:
+        return Arguments(*self.points)
 
     @functools.cached_property
     def points(self) -> Points:
@@ -110,11 +121,17 @@ class Rollout:
     @functools.cached_property
     def values(self) -> Array:
         """`Equations.values` at the mesh's points."""
-        return self.run.equations.values(*self.points)[0]
+        return self.run.equations.values.on(self._arguments, len(self.points[0]))[0]
 
     @functools.cached_property
+    def survey(self) -> Survey:
+        """Of the `values`, in which the path quantities are bounded."""
+        first, bounds = self.run.equations.columns.path.start, self.run.formulation.path_bounds
+        return survey(self.values, len(self.decision.mesh.cells), first, bounds)
+
+    @property
     def node_values(self) -> Array:
-        """Those at the nodes, as (cells, 5, columns)."""
+        """The `values` at the nodes, as (cells, 5, columns)."""
         cells = len(self.decision.mesh.cells)
         return self.values[: NODES * cells].reshape(cells, NODES, -1)
 
@@ -142,25 +159,29 @@ class Rollout:
         return self.run.equations.written(*self.points)
 
     @functools.cached_property
-    def _finals(self) -> Array:
+    def _finals(self) -> list[float]:
         """The final costs and the final quantities, each at its own time."""
-        nodes, columns = self.run.final_nodes(self.decision.mesh), self.run.equations.columns
-        return self.values[nodes, np.arange(columns.final_costs.start, columns.final.stop)]
+        nodes, first = self.run.final_nodes(self.decision.mesh), self.run.equations.columns.final_costs.start
+        return [self.values.item(node, column) for column, node in enumerate(nodes, first)]
 
-    @functools.cached_property
-    def end_quantities(self) -> Array:
+    @property
+    def end_quantities(self) -> list[float]:
         """Signed: those of the integral constraints, then of the final ones."""
         columns = self.run.equations.columns
-        integrals = self.totals[1 : columns.integrands.stop - columns.integrands.start]
-        return np.concatenate([integrals, self._finals[columns.final.start - columns.final_costs.start :]])
+        integrals = self.totals[1 : columns.integrands.stop - columns.integrands.start].tolist()
+        return integrals + self._finals[columns.final.start - columns.final_costs.start :]
 
     @functools.cached_property
-    def cost_derivatives(self) -> tuple[Array, Array, Array]:
-        """`Equations.cost_derivatives`: the running cost's at the nodes, the final cost's at the end, and about those
-        of the costs at instants."""
-        running, final, *others = self.run.equations.cost_derivatives(*self.nodes())
-        nodes = self.run.final_nodes(self.decision.mesh)[1 : len(self.run.formulation.cost_times)] if others else None
-        return running, final[-1], others[0][nodes].mean(axis=0) if others else 0 * final[-1]
+    def cost_derivatives(self) -> tuple[Array, Array, Array | None]:
+        """The running cost's at the nodes, the final cost's at the end, and about those of any costs at instants."""
+        running, final, *others = self.at_nodes(self.run.equations.cost_derivatives)
+        nodes = self.run.final_nodes(self.decision.mesh)[1 : len(self.run.formulation.cost_times)]
+        return running, final[-1], others[0][nodes].mean(axis=0) if others else None
+
+    @functools.cached_property
+    def running_derivatives(self) -> list[float]:
+        """The integrals of their magnitudes."""
+        return magnitudes(self.cost_derivatives[0], self.decision.mesh.weights)
 
     @property
     def final_cost(self) -> float:
@@ -168,22 +189,23 @@ class Rollout:
         equations = self.run.equations
         if not (equations.has_final_cost or equations.has_instant_costs):
             return 0.0
-        require_finite(final := self._finals[: len(self.run.formulation.cost_times)].sum(), "final_cost")
-        return float(final)
+        require_finite(final := sum(self._finals[: len(self.run.formulation.cost_times)]), "final_cost")
+        return final
 
     @functools.cached_property
     def hinge_costs(self) -> Array:
         """In each cell, from the Bernstein coefficients. As a hinge is convex, that is a bound from above."""
-        coefficients = TO_BERNSTEIN @ self.node_values[:, :, self.run.equations.columns.hinges]
-        return np.maximum(coefficients, 0.0).sum(axis=(1, 2)) * self.decision.mesh.hinge_weights
+        columns = self.run.equations.columns
+        coefficients = self.survey.coefficients[columns.hinges.start - columns.path.start :]
+        return np.maximum(coefficients, 0.0).sum(axis=(0, 2)) * self.decision.mesh.hinge_weights
 
-    @functools.cached_property
+    @property
     def hinge_cost(self) -> float:
         if None not in self.run.formulation.sources:
             return 0.0
         finals = self._finals[len(self._finals) - self.run.formulation.final_hinges :]
-        require_finite(cost := self.hinge_costs.sum() + np.maximum(finals, 0.0).sum(), "The cost")
-        return float(cost)
+        require_finite(cost := float(self.hinge_costs.sum() + np.maximum(finals, 0.0).sum()), "The cost")
+        return cost
 
     @property
     def cost(self) -> float:
@@ -246,8 +268,8 @@ def grid_shares(grid: Array) -> Array:
     return (np.diff(grid)[:, None] * GRID_WEIGHTS).ravel()
 
 
-def require_finite(values: Array, name: str) -> None:
-    if not np.isfinite(values).all():
+def require_finite(values: Array | float, name: str) -> None:
+    if not (math.isfinite(values) if isinstance(values, float) else np.isfinite(values).all()):
         raise IntegrationError(
             f"{name} is NaN or infinite. Look for a division by zero, or a root or logarithm of what reaches zero."
         )

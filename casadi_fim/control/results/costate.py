@@ -18,7 +18,7 @@ from casadi_fim.control.projection.forward import Projector
 from casadi_fim.control.starts.first_mesh import held_to
 from casadi_fim.errors import FimError
 from casadi_fim.numerics.curves.curve import Curve, subdivide
-from casadi_fim.numerics.values.arrays import Array, finite_array
+from casadi_fim.numerics.values.arrays import finite_array
 from casadi_fim.numerics.values.labels import NamedArray, named
 
 _PARTS = 4  # Of each cell. The costate is a polynomial through its values just before their edges.

@@ -61,11 +61,19 @@ class Limit(NamedTuple):
     quantity: ca.SX
 
 
+class Group(NamedTuple):
+    bound: float
+    is_path: bool
+    is_equality: bool
+    is_hinge: bool
+
+
 class Groups:
     """Arrays over every constraint of every experiment, and then a target. Each is one group of the QP's rows.
 
     An experiment has `each` of them, of which the first `paths` have rows in every cell. `bounds` are signed. A cost's
     hinge is never broken, only paid for. A path constraint `may_be_hard` unless it is one.
+    The same figures are `listed` one by one, since for a handful of numbers Python is quicker than NumPy.
     """
 
     def __init__(
@@ -84,7 +92,9 @@ class Groups:
         self.is_hinge = np.array([source is None for source in sources] * experiments + [False], bool)[: self.count]
         self.may_be_hard = self.is_path & ~self.is_hinge
         self.bounds = np.array([each.sign * each.bound for each in listed], float)
-        self.path_bounds, self.end_bounds = self.bounds[: self.paths], self.bounds[self.paths : self.each]
+        self.path_bounds = self.bounds[: self.paths]
+        arrays = (self.bounds, self.is_path, self.is_equality, self.is_hinge)
+        self.listed = [Group(*entries) for entries in zip(*(array.tolist() for array in arrays), strict=True)]
 
     def of_run(self, index: int) -> slice:
         return slice(index * self.each, (index + 1) * self.each)

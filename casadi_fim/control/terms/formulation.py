@@ -63,6 +63,11 @@ class Formulation:
         return str(self.terms.serialize())
 
     @functools.cached_property
+    def path_bounds(self) -> Array:
+        """Signed."""
+        return np.array([each.sign * each.bound for each in self.constraints if each.is_path], float)
+
+    @functools.cached_property
     def final_hinges(self) -> int:
         return sum(
             source is None and not each.is_path for each, source in zip(self.constraints, self.sources, strict=True)

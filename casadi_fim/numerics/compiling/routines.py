@@ -9,7 +9,7 @@ from typing import Any
 from casadi_fim.numerics.compiling.compiler import CompilationError, Recipe, load_library
 
 _SOURCES = "compiling/wide.h compiling/dense.h curves/curve.c riccati/sweeps.c"
-_SOURCES += " riccati/interior_point.c riccati/collocation.c"
+_SOURCES += " riccati/interior_point.c cells/collocation.c cells/survey.c cells/assembly.c"
 
 # A contiguous, writable array as a pointer, in a fraction of the time that `array.ctypes` takes.
 pointer: Callable[[Any], Any] = (ctypes.c_char * 0).from_buffer
@@ -24,7 +24,7 @@ def recipe() -> Recipe:
 
 @functools.cache
 def library() -> ctypes.CDLL | None:
-    """None without a compiler. The routines take only pointers and `int`s, so ctypes needs no declarations."""
+    """None without a compiler. The routines take pointers, `int`s and `c_double`s, so ctypes needs no types."""
     try:
         return load_library(recipe())
     except CompilationError:

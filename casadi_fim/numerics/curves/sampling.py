@@ -5,7 +5,7 @@ import numpy as np
 from casadi_fim.numerics.compiling import routines
 from casadi_fim.numerics.compiling.routines import pointer
 from casadi_fim.numerics.curves.curve import Curve
-from casadi_fim.numerics.values.arrays import Array
+from casadi_fim.numerics.values.arrays import Array, Indices
 
 
 def sampled(curve: Curve, times: Array, channels: int | None = None) -> Array:
@@ -44,3 +44,35 @@ def power_form(knots: Array, order: int) -> Array:
         raised[:, :, 1:] += rising
         functions = raised
     return functions
+
+
+def basis_at(breaks: Array, powers: Array, times: Array, derivative: bool) -> tuple[Indices, Array]:
+    """The piece that each time is in, and there the values or the slopes of the B-splines with that `power_form`."""
+    order = powers.shape[1]
+    if (code := routines.library()) and breaks.flags.carray and times.flags.carray:
+        pieces, values = np.empty(len(times), np.int64), np.empty((len(times), order))
+        arrays = pointer(breaks), pointer(powers), len(times), pointer(times), pointer(pieces), pointer(values)
+        code.basis_at(len(powers), order, derivative, *arrays)
+        return pieces, values
+    pieces = breaks[1:-1].searchsorted(times, "right")
+    widths, exponents = (breaks[pieces + 1] - breaks[pieces])[:, None], np.arange(order)
+    shares = (times - breaks[pieces])[:, None] / widths
+    monomials = exponents * shares ** np.maximum(exponents - 1, 0) / widths if derivative else shares**exponents
+    return pieces, np.einsum("tk,tkj->tj", monomials, powers[pieces])
+
+
+def refined_spline(knots: Array, coefficients: Array, finer: Array) -> Array:
+    """A cubic spline on `finer` knots, by the Oslo algorithm. It takes means, which keep within any bounds."""
+    size = len(finer) - 4
+    if code := routines.library():
+        found, given = np.empty((size, coefficients.shape[1])), pointer(np.array(coefficients, float, order="C"))
+        code.refined_spline(len(knots) - 7, found.shape[1], pointer(knots), given, size, pointer(finer), pointer(found))
+        return found
+    first = np.searchsorted(knots[4:-4], finer[:size], side="right")[:, None]
+    values, near = coefficients[first + np.arange(4)], knots[first + np.arange(1, 7)]
+    low, high = values.min(axis=1), values.max(axis=1)
+    for level in (3, 2, 1):
+        left, right = near[:, 3 - level : 3], near[:, 3 : 3 + level]
+        shares = (finer[level : level + size, None] - left) / (right - left)
+        values = values[:, :-1] + shares[:, :, None] * (values[:, 1:] - values[:, :-1])
+    return values[:, 0].clip(low, high)

@@ -15,13 +15,19 @@ from casadi_fim.numerics.riccati.sweeps import CompiledSweeps, Sweeps
 from casadi_fim.numerics.values.arrays import Array, Indices
 
 
+def opened_places(opened: Indices, width: int) -> Indices:
+    return np.flatnonzero(np.arange(width, 0, -1) <= opened[:, None])
+
+
 class StagewiseQP:
     """The arrays are contiguous, and must not change afterwards. `unknowns` are places in the flat stage vectors."""
 
-    def __init__(self, transitions: Array, opened: Indices, jacobian: Array, row_stages: Indices) -> None:
+    def __init__(
+        self, transitions: Array, opened: Indices, jacobian: Array, row_stages: Indices, unknowns: Indices | None = None
+    ) -> None:
         self.transitions, self.opened, self.shape = transitions, opened, transitions.shape[:2]
         self.jacobian, self.row_stages = jacobian, row_stages
-        self.unknowns = np.flatnonzero(np.arange(self.shape[1], 0, -1) <= opened[:, None])
+        self.unknowns = opened_places(opened, self.shape[1]) if unknowns is None else unknowns
         parts, code = (transitions, opened, jacobian, row_stages), routines.library()
         self.sweeps = Sweeps(*parts) if code is None else CompiledSweeps(code, *parts)
 
