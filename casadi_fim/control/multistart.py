@@ -27,7 +27,6 @@ from casadi_fim.control.problem.run import Decision
 from casadi_fim.control.projection.forward import Projector
 from casadi_fim.control.projection.growth import Spectrum
 from casadi_fim.control.projection.iterate import Iterate, Smoothing
-from casadi_fim.control.results.replay import needs_feedback
 from casadi_fim.control.results.report import unmet_constraints
 from casadi_fim.control.starts.exchange import exchanged
 from casadi_fim.control.starts.first_mesh import first_iterate, held_to, inside, rolled_out
@@ -78,7 +77,6 @@ class Settings(NamedTuple):
 class Outcome(NamedTuple):
     initial: Iterate
     best: Candidate
-    needs_feedback: bool
     start_costs: Array
     settings: Settings
 
@@ -95,7 +93,7 @@ def solve(problem: Problem, options: Options) -> Outcome:
     given = given.with_smoothing(smoothing) if (smoothing := given.gauged_smoothing()).gauges else given
     _notice_concave_kinks(given)
     sizes = [first_input_sizes(problem, rollouts[0]) for rollouts in given.rollouts]
-    initial = Candidate.of(given, sizes)
+    initial = Candidate.of(given, sizes, thorough=False)
     _require_a_possible_start(initial)
     search, was_met = (
         _Search(problem, settings, project, own),
@@ -119,14 +117,16 @@ def solve(problem: Problem, options: Options) -> Outcome:
         _replay_steps(results[1:], callback)
     costs = np.array([result.cost if result and result.feasibility.is_acceptable else np.inf for result in results])
     best = _no_worse_than(initial, min(filter(None, results), key=lambda result: result.rank))
-    return Outcome(initial.iterate, best, needs_feedback(best, project), costs, settings)
+    return Outcome(initial.iterate, best, costs, settings)
 
 
 def solve_again(earlier: Candidate, settings: Settings, problem: Problem, shift: Any) -> Outcome:
     """The `problem` differs from the earlier one only in its numbers."""
     (reference, duals), sizes, project = shifted(earlier, problem, shift), earlier.input_sizes, Projector(problem)
     try:
-        initial = Candidate.of(held_to(reference, sizes, project, TIGHT_TOLERANCE), sizes, earlier.reach)
+        initial = Candidate.of(
+            held_to(reference, sizes, project, TIGHT_TOLERANCE), sizes, earlier.reach, thorough=False
+        )
         _require_a_possible_start(initial)
         start = initial.iterate
         if problem.gram_cost is not None:
@@ -136,7 +136,7 @@ def solve_again(earlier: Candidate, settings: Settings, problem: Problem, shift:
     except IntegrationError as error:
         raise IntegrationError(f"The earlier result is no start for these numbers. {error} {_AFRESH}") from None
     costs = np.array([best.cost if best.feasibility.is_acceptable else np.inf])
-    return Outcome(initial.iterate, best, needs_feedback(best, project), costs, settings)
+    return Outcome(initial.iterate, best, costs, settings)
 
 
 def _compile(problem: Problem, hessian: HessianModel) -> None:
@@ -351,6 +351,8 @@ def _replay_steps(results: list[Candidate | None], callback: Callable[[Step], ob
 def _no_worse_than(initial: Candidate, best: Candidate) -> Candidate:
     """Raises FimError if the constraints cannot be met."""
     problem = best.iterate.problem
+    if np.isfinite(initial.cost) and initial.rank < best.rank:
+        initial = Candidate.of(initial.iterate, initial.input_sizes, initial.reach)
     if (
         np.isfinite(initial.cost)
         and initial.feasibility.is_acceptable

@@ -17,6 +17,7 @@ from casadi_fim.control.projection.forward import Projector
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.results.bench_protocol import protocol
 from casadi_fim.control.results.costate import Costate, costate_curve
+from casadi_fim.control.results.replay import Replay
 from casadi_fim.control.results.report import ConstraintReport, costliest_limit, report_constraints
 from casadi_fim.control.starts.warm_start import with_numbers
 from casadi_fim.control.status import Status
@@ -29,6 +30,7 @@ from casadi_fim.numerics.curves.time_function import stretched
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 from casadi_fim.numerics.values.aliases import Values
 from casadi_fim.numerics.values.arrays import Array
+from casadi_fim.numerics.values.deferred import Deferred, deferrable
 
 Item = TypeVar("Item")
 Result = TypeVar("Result", bound="Solution")
@@ -53,11 +55,11 @@ class Solution:
     gains: tuple[Gain, ...]
     cost: float
     converged: bool
-    message: str
+    message: str = deferrable()
     history: tuple[Step, ...]
-    constraints: tuple[ConstraintReport, ...]
-    needs_feedback: bool
-    initial_trajectories: tuple[Trajectory, ...]
+    constraints: tuple[ConstraintReport, ...] = deferrable()
+    needs_feedback: bool = deferrable()
+    initial_trajectories: tuple[Trajectory, ...] = deferrable()
     initial_cost: float
     start_costs: Array
     status: Status = Status.UNKNOWN
@@ -167,40 +169,51 @@ def at_nominal(iterate: Iterate) -> Iterate:
     )
 
 
-def solution_fields(outcome: Outcome, best: Iterate, initial: Iterate) -> dict[str, Any]:
-    """The arguments of `Solution`, given the outcome's iterates at the nominal parameters."""
-    found, problem = outcome.best, best.problem
-    experiments, trajectories = _experiments_and_trajectories(best)
-    message, kept = found.stop.message, _lean(found)
-    if outcome.needs_feedback:
-        message += " The motion is too unstable to replay open loop: the input needs its feedback gain."
+def solution_fields(outcome: Outcome, best: Iterate, initial: Iterate, remark: str = "") -> dict[str, Any]:
+    """The arguments of `Solution`, given the outcome's iterates at the nominal parameters. A `remark` ends its message.
+
+    What a control loop does not read is worked out only when it is asked for.
+    """
+    found, problem = replace(outcome.best, iterate=_lean(outcome.best.iterate)), best.problem
+    (experiments, trajectories), replay = _experiments_and_trajectories(best), Replay(found)
     gains = zip(range(len(experiments)), experiments, trajectories, found.input_sizes, strict=True)
+    costates = (functools.partial(costate_curve, found, index) for index in range(len(experiments)))
     return {
         "experiments": experiments,
         "trajectories": trajectories,
         "gains": tuple(Gain(functools.partial(_gain, problem, *parts), problem.states) for parts in gains),
-        "cost": found.cost,
+        "cost": outcome.best.cost,
         "status": found.stop.status,
         "converged": found.stop.converged,
-        "message": message,
+        "message": Deferred(_message, found.stop.message, replay, remark),
         "history": found.history,
-        "constraints": report_constraints(found, best),
-        "needs_feedback": outcome.needs_feedback,
-        "initial_trajectories": _experiments_and_trajectories(initial)[1],
+        "constraints": Deferred(
+            report_constraints, found, found.iterate if best is outcome.best.iterate else _lean(best)
+        ),
+        "needs_feedback": Deferred(replay.needs_feedback),
+        "initial_trajectories": Deferred(_trajectories, _lean(initial)),
         "initial_cost": outcome.initial.written_cost,
         "start_costs": outcome.start_costs,
-        "costates": tuple(
-            Costate(functools.partial(costate_curve, kept, index), problem.model.state_names)
-            for index in range(len(experiments))
-        ),
-        "_solver": (kept, outcome.settings),
+        "costates": tuple(Costate(source, problem.model.state_names) for source in costates),
+        "_solver": (found, outcome.settings),
     }
 
 
-def _lean(found: Candidate) -> Candidate:
-    """With x alone of the extended state, and nothing that was derived from it, as a result may be kept for long."""
-    rollouts = [[replace(rollout, curve=rollout.state) for rollout in own] for own in found.iterate.rollouts]
-    return replace(found, iterate=replace(found.iterate, rollouts=rollouts))
+def _lean(iterate: Iterate) -> Iterate:
+    """With x alone of the extended state, as a result may be kept for long. What that has taught stays known."""
+    rollouts = [[replace(rollout, curve=rollout.state) for rollout in own] for own in iterate.rollouts]
+    lean = Iterate(iterate.problem, rollouts, iterate.tolerance, iterate.smoothing)
+    vars(lean)["grams"] = iterate.grams if iterate.problem.gram_cost else []
+    return lean
+
+
+def _message(message: str, replay: Replay, remark: str) -> str:
+    unstable = " The motion is too unstable to replay open loop: the input needs its feedback gain."
+    return message + unstable * replay.needs_feedback() + remark
+
+
+def _trajectories(iterate: Iterate) -> tuple[Trajectory, ...]:
+    return _experiments_and_trajectories(iterate)[1]
 
 
 def _experiments_and_trajectories(iterate: Iterate) -> tuple[tuple[Experiment, ...], tuple[Trajectory, ...]]:

@@ -37,11 +37,10 @@ class Design(Solution):
     @classmethod
     def _of(cls, outcome: Outcome) -> "Design":
         best, initial = at_nominal(outcome.best.iterate), at_nominal(outcome.initial)
-        fields, cost = solution_fields(outcome, best, initial), cast(InformationCost, best.problem.gram_cost)
-        if noise_of(best.problem.model).disturbed.any():
-            fields["message"] += " The process noise is linearised about the undisturbed motion."
+        cost, is_disturbed = cast(InformationCost, best.problem.gram_cost), noise_of(best.problem.model).disturbed.any()
+        remark = " The process noise is linearised about the undisturbed motion." if is_disturbed else ""
         return cls(
-            **fields,
+            **solution_fields(outcome, best, initial, remark),
             information=cost.information(best),
             initial_information=cost.information(initial),
             prior=cost.prior,

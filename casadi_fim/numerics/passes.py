@@ -12,7 +12,7 @@ from casadi_fim.numerics.values.arrays import Array
 _EVEN_SHARES = np.linspace(0, 1, 33)
 _FINEST_FENCE = 1e-4
 _FENCED_BEND = 0.1
-NO_TURNS = np.empty((0, 1))
+NO_TIMES, NO_TURNS = np.empty(0), np.empty((0, 1))
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def _between(times: Array, start: float, end: float) -> Array:
     return times[times.searchsorted(start, side="right") : times.searchsorted(end)]
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Pass:
     """One integration of a kernel from `start`.
 
@@ -90,11 +90,11 @@ class Pass:
     curves: Sequence[Curve]
     constants: Array
     tolerance: float
-    sample_times: Array = field(default_factory=lambda: np.empty(0))
+    sample_times: Array = field(default_factory=lambda: NO_TIMES)
     stored: int = 0
     jumps: Array | None = None
-    event_times: Array = field(default_factory=lambda: np.empty(0))
-    event_data: Array = field(default_factory=lambda: np.empty((0, 0)))
+    event_times: Array = field(default_factory=lambda: NO_TIMES)
+    event_data: Array = field(default_factory=lambda: NO_TURNS)
 
     def channels_at(self, t: float) -> Array:
         return np.concatenate([[], *(curve.at(np.array([t]))[0] for curve in self.curves)])

@@ -48,11 +48,15 @@ class Candidate:
 
     @staticmethod
     def of(
-        iterate: Iterate, input_sizes: list[Array], reach: Array | None = None, cost_scale: float = 0.0
+        iterate: Iterate,
+        input_sizes: list[Array],
+        reach: Array | None = None,
+        cost_scale: float = 0.0,
+        thorough: bool = True,
     ) -> "Candidate":
-        """Of an iterate at the tight tolerance."""
+        """Of an iterate at the tight tolerance. Only one that is looked at thoroughly may be returned."""
         iterate = with_fitting_grids(iterate, tuning.PASS_ERROR * TIGHT_TOLERANCE)
-        return Candidate(iterate, Feasibility(iterate, reach, thorough=True), input_sizes, reach, cost_scale)
+        return Candidate(iterate, Feasibility(iterate, reach, thorough), input_sizes, reach, cost_scale)
 
     @staticmethod
     def at(state: SolverState) -> "Candidate":

@@ -31,7 +31,7 @@ def on_mesh(decision: Decision, mesh: Mesh) -> Decision:
     coefficients = decision.coefficients
     if mesh.basis is not decision.mesh.basis:
         coefficients = mesh.basis.refined_from(decision.mesh.basis, coefficients)
-    return replace(decision, mesh=mesh, coefficients=coefficients)
+    return Decision(mesh, coefficients, decision.static, decision.times, decision.given)
 
 
 def on_meshes(iterate: Iterate, meshes: list[Mesh]) -> Iterate:

@@ -27,17 +27,22 @@ class Layout:
     @staticmethod
     def of(setups: Sequence[Setup], window: int) -> "Layout":
         """`window` counts the input's coefficients in a stage, whose last two places free sample times take over."""
-        model, marks = setups[0].model, [setup.free for setup in setups]
-        first = len(model.parameter_names)
-        constants = sorted({first + index for free in marks for index in free.settings})
-        constants += [first + len(model.setting_names)] * any(free.duration for free in marks)
+        marks = [setup.free for setup in setups]
         states = sorted({index for free in marks for index in free.states})
         doses = sorted({index for free in marks for index in free.doses})
         padding = max(2 - window, 0) * any(free.sample_times for free in marks)
-        return Layout(tuple(constants), tuple(states), tuple(doses), padding)
+        return Layout(chosen_constants(setups), tuple(states), tuple(doses), padding)
 
     def __len__(self) -> int:
         return len(self.constants) + len(self.states) + len(self.doses) + self.padding
+
+
+def chosen_constants(setups: Sequence[Setup]) -> tuple[int, ...]:
+    """The places in k of the settings that some experiment frees, and of the time scale."""
+    model, marks = setups[0].model, [setup.free for setup in setups]
+    first = len(model.parameter_names)
+    constants = sorted({first + index for free in marks for index in free.settings})
+    return (*constants, *[first + len(model.setting_names)] * any(free.duration for free in marks))
 
 
 class Choices:

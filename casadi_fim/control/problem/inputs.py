@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
-from casadi_fim.control.terms.constraints import ALL_ALONG, Limit, named_symbols
+from casadi_fim.control.terms.constraints import Limit
 from casadi_fim.dynamics.expressions import entries
 from casadi_fim.dynamics.model import Model
 from casadi_fim.errors import FimError
@@ -90,18 +89,11 @@ def is_within(curve: Curve, duration: float, bounds: Array, rate_bounds: Array) 
     return bool(((values >= bounds[0]) & (values <= bounds[1])).all() and is_gentle.all())
 
 
-def read_input_bounds(
-    model: Model, bounds: Any, rate_bounds: Any, fixed: Any, path: list[Limit]
-) -> tuple[InputBounds, list[Limit]]:
-    """A path constraint on an input alone becomes a bound. Also returns the other constraints."""
-    names, remaining = model.input_names, []
+def read_input_bounds(model: Model, bounds: Any, rate_bounds: Any, fixed: Any, limits: list[Limit]) -> InputBounds:
+    """The `limits` are each on an input alone."""
+    names = model.input_names
     low, high = bound_pair(bounds, "input_bounds", names)
-    inputs = named_symbols(model)[2]
-    for constraint, quantity in path:
-        if constraint.kind != ALL_ALONG or not quantity.is_symbolic() or not ca.depends_on(quantity, inputs):
-            remaining.append(Limit(constraint, quantity))
-            continue
-        index = ca.which_depends(quantity, inputs, 1, False).index(True)
+    for constraint, _, index in limits:
         if constraint.relation == "<=":
             high[index] = min(high[index], constraint.bound)
         else:
@@ -118,7 +110,7 @@ def read_input_bounds(
             "hold=[] or make it a Free setting."
         )
     chosen, others, fixed = (np.flatnonzero(mask) for mask in (is_chosen, ~is_chosen, is_fixed))
-    return InputBounds(chosen, others, fixed, np.array([low, high]), rates), remaining
+    return InputBounds(chosen, others, fixed, np.array([low, high]), rates)
 
 
 def _fixed_names(fixed: Any, names: Sequence[str]) -> list[str]:

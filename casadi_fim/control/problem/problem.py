@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from casadi_fim.control.problem.choices import Layout
+from casadi_fim.control.problem.choices import Layout, chosen_constants
 from casadi_fim.control.problem.equations import Equations
 from casadi_fim.control.problem.extension import GramCost, NoExtension
 from casadi_fim.control.problem.inputs import InputBounds, is_within, read_input_bounds, step_edges
 from casadi_fim.control.problem.run import Decision, Run, select
-from casadi_fim.control.terms.constraints import ALL_ALONG, AT_THE_END, INTEGRAL, Constraint, Groups, read_constraints
-from casadi_fim.control.terms.costs import read_costs, reference_curve
-from casadi_fim.control.terms.formulation import Formulation, formulate
+from casadi_fim.control.terms.constraints import AT_THE_END, Constraint, Groups
+from casadi_fim.control.terms.costs import reference_curve
+from casadi_fim.control.terms.formulation import Formulation
+from casadi_fim.control.terms.statement import Statement, read
 from casadi_fim.dynamics.experiment.description import Experiment
 from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.model import Model, derived
@@ -155,18 +156,16 @@ class Problem:
 def pose(setups: list[Setup], parameters: Array, options: ProblemOptions, gram_cost: GramCost | None = None) -> Problem:
     model, durations = setups[0].model, [setup.duration for setup in setups]
     _require_inputs(model, options)
-    limits = read_constraints(model, options.constraints, ALL_ALONG, "constraints", min(durations))
-    inputs, limits = read_input_bounds(model, options.input_bounds, options.input_rate_bounds, options.fixed, limits)
-    if options.hold is not None and inputs.has_rate_bounds:
-        raise FimError("input_rate_bounds cannot go with hold, whose steps jump. Leave out one of the two.")
-    running_cost = options.running_cost
+    running_cost, scenarios = options.running_cost, _scenarios(model, parameters, options.scenarios)
     if gram_cost is not None and gram_cost.target is not None and running_cost is None and options.final_cost is None:
         running_cost = 1.0  # The shortest experiment.
-    costs = read_costs(model, running_cost, options.final_cost, min(durations))
-    limits += read_constraints(model, options.integral_constraints, INTEGRAL, "integral_constraints", min(durations))
-    limits += read_constraints(model, options.final_constraints, AT_THE_END, "final_constraints", min(durations))
-    scenarios = _scenarios(model, parameters, options.scenarios)
+    constraints = (options.constraints, options.integral_constraints, options.final_constraints)
     allows_hinges = not options.worst_case or len(scenarios) == 1  # A maximum over scenarios is no sum of rows.
+    statement = Statement(running_cost, options.final_cost, *constraints)
+    bounds, formulation, _ = read(model, statement, chosen_constants(setups), durations, allows_hinges)
+    inputs = read_input_bounds(model, options.input_bounds, options.input_rate_bounds, options.fixed, bounds)
+    if options.hold is not None and inputs.has_rate_bounds:
+        raise FimError("input_rate_bounds cannot go with hold, whose steps jump. Leave out one of the two.")
     holds = None if options.hold is None else tuple(step_edges(options.hold, durations))
     layout = Layout.of(setups, _order(inputs, holds) * len(inputs.chosen))
     problem = Problem(
@@ -175,7 +174,7 @@ def pose(setups: list[Setup], parameters: Array, options: ProblemOptions, gram_c
         tuple(setup.experiment for setup in setups),
         scenarios,
         bool(options.worst_case),
-        formulate(model, costs, limits, layout.constants, max(durations), allows_hinges),
+        formulation,
         tuple(reference_curve(model, running_cost, duration) for duration in durations),
         gram_cost,
         inputs,

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from casadi_fim.control.problem.choices import Choices, Layout
 from casadi_fim.control.problem.equations import Equations
@@ -18,6 +19,7 @@ from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.numerics.cells.collocation import NODES
 from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.curves.sampling import sampled
+from casadi_fim.numerics.passes import NO_TIMES
 from casadi_fim.numerics.values.arrays import Array, Indices
 
 
@@ -44,9 +46,11 @@ class Decision:
 
     def with_unknowns(self, unknowns: Array) -> "Decision":
         first, last = len(self.static), len(unknowns) - len(self.times)
-        return Decision(
+        other = Decision(
             self.mesh, unknowns[first:last].reshape(self.coefficients.shape), unknowns[:first], unknowns[last:]
         )
+        vars(other)["unknowns"] = unknowns
+        return other
 
 
 class Run:
@@ -111,7 +115,7 @@ class Run:
     def sample_times(self, decision: Decision) -> Array:
         if self.free_times:
             return decision.times
-        return self.setup.sample_times if self.equations.is_sampled else np.empty(0)  # type: ignore[return-value]
+        return self.setup.sample_times if self.equations.is_sampled else NO_TIMES  # type: ignore[return-value]
 
     @functools.cached_property
     def corners(self) -> Array:
@@ -126,9 +130,10 @@ class Run:
         )
 
     def known_at(self, times: Array) -> Array:
-        return np.concatenate([np.empty((len(times), 0)), *(sampled(curve, times) for curve in self.known)], axis=1)
+        parts = [sampled(curve, times) for curve in self.known]
+        return np.concatenate(parts, axis=1) if parts else np.empty((len(times), 0))
 
-    def constants(self, parameters: Array, static: Array, data: Array | None = None) -> Array:
+    def constants(self, parameters: Array, static: Array, data: ArrayLike | None = None) -> Array:
         """k. The `data` are the formulation's, by default with nothing gauged."""
         data = self.formulation.data((), 1.0) if data is None else data
         constants = np.concatenate([parameters, self.setup.settings, [self.choices.time_scale_of(static)], data])

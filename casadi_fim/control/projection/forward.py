@@ -89,30 +89,27 @@ class Projector:
         """That run's motion in each scenario. Raises IntegrationError."""
         run, scenarios = self._problem.runs[index], self._problem.scenarios
         equations, times = run.equations, run.sample_times(decision)
-        beginnings = [run.begin(parameters, decision.static) for parameters in scenarios]
         data = self._problem.formulation.data(smoothing.gauges, smoothing.softness)
-        constants = [run.constants(parameters, decision.static, data) for parameters in scenarios]
         is_lean = self._is_for_results and not (equations.uses_quadrature or run.free_times) and equations.states
-        stored = equations.states if is_lean else equations.size
-        totals = np.zeros(equations.forward.size - equations.size)
-        states = [np.concatenate([beginning.state, totals]) for beginning in beginnings]
-        outcomes: list[list[Outcome]] = [[] for _ in scenarios]
+        motions = [_Motion(run, parameters, decision.static, data, self.levels[index]) for parameters in scenarios]
         for number, interval in enumerate(feedback_intervals(run, decision)):
             if number and feedback:
-                decision = feedback(decision, number - 1, np.array(states)[:, : equations.states])
-            sampling = {"event_times" if equations.has_events else "sample_times": times[interval.holding(times)]}
-            if equations.has_events:
-                sampling["event_data"] = np.empty((len(sampling["event_times"]), 0))
-            for scenario, beginning in enumerate(beginnings):
-                task = Pass(
-                    interval.schedule, states[scenario], [decision.input, *run.known],
-                    np.concatenate([constants[scenario], self.levels[index : index + 1]]), tolerance,
-                    stored=stored, jumps=_dose_jumps(interval, beginning, len(states[scenario])), **sampling,
-                )  # fmt: skip
-                outcome = self._integrator(index, scenario, beginning, constants[scenario]).run(task, trial=trial)
-                outcomes[scenario].append(outcome)
-                states[scenario] = outcome.end
-        return [self._rollout(index, decision, *parts) for parts in zip(constants, beginnings, outcomes, strict=True)]
+                decision = feedback(
+                    decision, number - 1, np.array([motion.state[: equations.states] for motion in motions])
+                )
+            for scenario, motion in enumerate(motions):
+                task = Pass(interval.schedule, motion.state, [decision.input, *run.known], motion.constants, tolerance)
+                task.stored = equations.states if is_lean else equations.size
+                if len(interval.segments):
+                    task.jumps = _dose_jumps(interval, motion.beginning, len(motion.state))
+                if len(times) and equations.has_events:
+                    task.event_times = times[interval.holding(times)]
+                    task.event_data = np.empty((len(task.event_times), 0))
+                elif len(times):
+                    task.sample_times = times[interval.holding(times)]
+                motion.outcomes.append(self._integrator(index, scenario, motion).run(task, trial=trial))
+                motion.state = motion.outcomes[-1].end
+        return [motion.rollout(decision) for motion in motions]
 
     def replayed(self, near: Iterate, decisions: list[Decision], tolerance: float, trial: bool = True) -> Iterate:
         """Open loop, under the smoothing of an iterate `near` them. Raises IntegrationError."""
@@ -121,27 +118,13 @@ class Projector:
         ]
         return Iterate(near.problem, rollouts, tolerance, near.smoothing)
 
-    def _rollout(
-        self, index: int, decision: Decision, constants: Array, beginning: Beginning, outcomes: list[Outcome]
-    ) -> Rollout:
-        run = self._problem.runs[index]
-        size, doses = run.equations.size, run.setup.dose_times
-        end, totals = outcomes[-1].end[:size], outcomes[-1].end[size:].copy()
-        if len(doses):
-            end = end + beginning.doses[doses >= run.duration].sum(axis=0)
-        totals[0] += self.levels[index] * run.duration
-        samples = np.concatenate([o.before_events if run.equations.has_events else o.samples for o in outcomes])
-        curve = joined_curve([o.curve for o in outcomes], doses) if size else Curve.constant(np.empty(0), run.duration)
-        turns = np.concatenate([outcome.turns for outcome in outcomes if len(outcome.turns)] or [NO_TURNS])
-        return Rollout(run, decision, constants, beginning, curve, end, totals, samples[:, :size], turns)
-
-    def _integrator(self, index: int, scenario: int, beginning: Beginning, constants: Array) -> Integrator:
+    def _integrator(self, index: int, scenario: int, motion: "_Motion") -> Integrator:
         key, equations = (index, scenario), self._problem.runs[index].equations
         if key not in self._integrators:
-            reached = (np.abs(beginning.state) + np.abs(beginning.doses).sum(axis=0))[: equations.states]
+            reached = (np.abs(motion.beginning.state) + np.abs(motion.beginning.doses).sum(axis=0))[: equations.states]
             sizes = np.ones(equations.forward.size)
             sizes[: equations.size] = nonzero_sizes(
-                equations.extension.sizes(reached, constants[: equations.model_constants])
+                equations.extension.sizes(reached, motion.constants[: equations.model_constants])
             )
             floors = self._floors[key] = np.zeros(len(sizes))
             self._integrators[key] = Integrator(equations.forward, sizes, lambda peaks: floors)
@@ -149,16 +132,35 @@ class Projector:
         return self._integrators[key]
 
 
-def _dose_jumps(interval: FeedbackInterval, beginning: Beginning, size: int) -> Array | None:
-    if not len(interval.segments):
-        return None
+class _Motion:
+    """One scenario's, while it is integrated from one feedback time to the next. Its constants end with the level."""
+
+    def __init__(self, run: Run, parameters: Array, static: Array, data: Array, level: float) -> None:
+        self._run, self.beginning, self.outcomes = run, run.begin(parameters, static), list[Outcome]()
+        self.constants = run.constants(parameters, static, [*data.tolist(), level])
+        self.state = np.zeros(run.equations.forward.size)
+        self.state[: run.equations.size] = self.beginning.state
+
+    def rollout(self, decision: Decision) -> Rollout:
+        run, size, doses = self._run, self._run.equations.size, self._run.setup.dose_times
+        end, totals = self.state[:size], self.state[size:]
+        if len(doses):
+            end = end + self.beginning.doses[doses >= run.duration].sum(axis=0)
+        totals[0] += self.constants[-1] * run.duration
+        parts = [(o.curve, o.before_events if run.equations.has_events else o.samples, o.turns) for o in self.outcomes]
+        curve, samples, turns = parts[0] if len(parts) == 1 else _joined(*zip(*parts, strict=True))
+        curve = curve if size else Curve.constant(np.empty(0), run.duration)
+        curve.corners = doses
+        return Rollout(run, decision, self.constants[:-1], self.beginning, curve, end, totals, samples[:, :size], turns)
+
+
+def _dose_jumps(interval: FeedbackInterval, beginning: Beginning, size: int) -> Array:
     jumps = np.zeros((len(interval.schedule.edges) - 1, size))
     np.add.at(jumps[:, : len(beginning.state)], interval.segments, beginning.doses[interval.doses])
     return jumps
 
 
-def joined_curve(curves: Sequence[Curve], corners: Array) -> Curve:
-    if len(curves) == 1:
-        return Curve(curves[0].breaks, curves[0].coefficients, corners)
+def _joined(curves: Sequence[Curve], samples: Sequence[Array], turns: Sequence[Array]) -> tuple[Curve, Array, Array]:
     breaks = np.concatenate([curves[0].breaks[:1], *(curve.breaks[1:] for curve in curves)])
-    return Curve(breaks, np.concatenate([curve.coefficients for curve in curves]), corners)
+    curve, turned = Curve(breaks, np.concatenate([curve.coefficients for curve in curves])), [*filter(len, turns)]
+    return curve, np.concatenate(samples), np.concatenate(turned) if turned else NO_TURNS

@@ -43,7 +43,11 @@ class Iterate:
     def __reduce__(self) -> tuple:
         """A rollout's run holds symbols, which do not pickle, so it is found again in the problem."""
         parts = [[[getattr(m, field.name) for field in fields(m)[1:]] for m in rollouts] for rollouts in self.rollouts]
-        return _unpickled, (self.problem, parts, self.tolerance, self.smoothing)
+        return (
+            _unpickled,
+            (self.problem, parts, self.tolerance, self.smoothing),
+            {name: value for name, value in vars(self).items() if name == "grams"},
+        )
 
     @functools.cached_property
     def decisions(self) -> list[Decision]:

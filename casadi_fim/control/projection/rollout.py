@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -56,7 +56,7 @@ class Terms(NamedTuple):
         return np.concatenate([2 * weights * turned, in_weight[:, None], weights * in_remainder], axis=1)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Rollout:
     """`curve` is z, and `end` its last value, after any dose there. `totals` are what the forward pass integrated."""
 
@@ -249,7 +249,8 @@ class Rollout:
 
     def on_mesh(self, decision: Decision) -> "Rollout":
         """For the same decision on another mesh."""
-        rollout = replace(self, decision=decision)
+        motion = (self.constants, self.beginning, self.curve, self.end, self.totals, self.at_samples, self.turns)
+        rollout = Rollout(self.run, decision, *motion)
         kept = ["state", *(["terms", "gram"] if decision.mesh.grid is self.decision.mesh.grid else [])]
         vars(rollout).update({name: vars(self)[name] for name in kept if name in vars(self)})
         return rollout

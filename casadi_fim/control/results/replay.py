@@ -14,15 +14,26 @@ from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 
 
-def needs_feedback(candidate: Candidate, project: Projector) -> bool:
-    """Whether the motion differs, or breaks a constraint, when replayed open loop with another integration error."""
+class Replay:
+    def __init__(self, candidate: Candidate) -> None:
+        self._candidate = candidate
+        self._answer: bool | None = None
+
+    def needs_feedback(self) -> bool:
+        """Whether the motion differs, or breaks a constraint, when replayed with another integration error."""
+        if self._answer is None:
+            self._answer = _differs(self._candidate)
+        return self._answer
+
+
+def _differs(candidate: Candidate) -> bool:
     iterate = candidate.iterate
     is_cut = any(len(decision.mesh.feedback_times) for decision in iterate.decisions)
     if not is_cut and all(Spectrum.of(own).growth[-1] < np.log(tuning.PASS_ERROR) for own in iterate.rollouts):
         return False
     uncut = [replace(each, mesh=replace(each.mesh, feedback_times=np.empty(0))) for each in iterate.decisions]
     with contextlib.suppress(IntegrationError):
-        again = project.for_results().replayed(iterate, uncut, tuning.PASS_ERROR * TIGHT_TOLERANCE)
+        again = Projector(iterate.problem).for_results().replayed(iterate, uncut, tuning.PASS_ERROR * TIGHT_TOLERANCE)
         runs = enumerate(zip(iterate.rollouts, again.rollouts, strict=True))
         return not all(_is_replay(candidate, index, *pair) for index, both in runs for pair in zip(*both, strict=True))
     return True

@@ -98,7 +98,17 @@ def rolled_out(
 ) -> Iterate:  # fmt: skip
     """The decisions' rollouts, held by feedback to the reference's if those are unstable. Raises IntegrationError."""
     wanted = with_feedback(reference.on_mesh(decisions), max_growth, spectra)
+    if all(map(_is_same_motion, reference.decisions, wanted.decisions)):
+        return replace(wanted, tolerance=first_rtol(reference.problem))
     return held_to(wanted, sizes, project, first_rtol(reference.problem))
+
+
+def _is_same_motion(given: Decision, decision: Decision) -> bool:
+    """A constant start is the same on any mesh, and its pass is done."""
+    if given.given is None or given.given.coefficients.shape[:2] != (1, 1) or len(decision.mesh.feedback_times):
+        return False
+    others = np.array_equal(given.static, decision.static) and np.array_equal(given.times, decision.times)
+    return others and bool((decision.coefficients == given.given.coefficients[0]).all())
 
 
 def held_to(reference: Iterate, sizes: list[Array], project: Projector, rtol: float) -> Iterate:

@@ -1,7 +1,6 @@
 """Reading users' comparisons, such as `v <= 0.12`, as constraints on a quantity."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -14,7 +13,7 @@ from casadi_fim.control.terms.chained import TWO_SIDED_ADVICE
 from casadi_fim.control.terms.windows import unwrapped
 from casadi_fim.dynamics.expressions import entries
 from casadi_fim.dynamics.model import Model, constant_names, derived, function_of
-from casadi_fim.errors import FimError, FimWarning
+from casadi_fim.errors import FimError
 
 ALL_ALONG, AT_THE_END, INTEGRAL = "all along", "at the end", "integral"
 AT, DURING = "at", "during"
@@ -55,10 +54,11 @@ class Constraint:
 
 
 class Limit(NamedTuple):
-    """A constraint with its quantity, in the symbols of `named_symbols`."""
+    """A constraint with its quantity, in the symbols of `named_symbols`. One all along may be on an `input` alone."""
 
     constraint: Constraint
     quantity: ca.SX
+    input: int | None
 
 
 class Group(NamedTuple):
@@ -100,8 +100,10 @@ class Groups:
         return slice(index * self.each, (index + 1) * self.each)
 
 
-def read_constraints(model: Model, given: Any, kind: str, name: str, duration: float) -> list[Limit]:
-    """One that an infinite side makes void is left out. `duration` is the shortest run's."""
+def read_constraints(
+    model: Model, given: Any, kind: str, name: str, duration: float, notices: list[str]
+) -> list[Limit]:
+    """One that an infinite side makes void is left out. `duration` is the shortest run's. Adds to `notices`."""
     found = []
     for index, entry in enumerate(entries(given)):
         times, what = unwrapped(entry, duration, place := f"{name}[{index}]")
@@ -112,7 +114,7 @@ def read_constraints(model: Model, given: Any, kind: str, name: str, duration: f
             if not isinstance(part, ca.SX | ca.MX):
                 raise FimError(f"{place} must compare CasADi expressions, as in `v <= 0.12`, but is {part!r:.80}.")
             for comparison in function_of(model, part, place)(*named_symbols(model)).nonzeros():
-                sides = _comparisons(ca.SX(comparison), own, place)
+                sides = _comparisons(ca.SX(comparison), own, place, notices)
                 found += [_limit(model, *parts, own, times, duration, place) for parts in sides]
     return [limit for limit in found if np.isfinite(limit.constraint.bound)]
 
@@ -127,19 +129,17 @@ def named_symbols(model: Model) -> list[ca.SX]:
     return derived(model, "named symbols", build)
 
 
-def _comparisons(expression: ca.SX, kind: str, place: str) -> Iterator[tuple[ca.SX, str, ca.SX]]:
+def _comparisons(expression: ca.SX, kind: str, place: str, notices: list[str]) -> Iterator[tuple[ca.SX, str, ca.SX]]:
     if expression.is_constant():  # CasADi has settled it already.
         if expression.is_zero():
             raise FimError(f"{place} can never hold, whatever the input. Check its two sides.")
-        warnings.warn(
+        notices.append(
             f"{place} always holds, as CasADi has simplified it, so it limits nothing. If it has two sides, write them "
-            "as two constraints.",
-            FimWarning,
-            stacklevel=2,
+            "as two constraints."
         )
     elif expression.is_op(ca.OP_AND):
-        yield from _comparisons(expression.dep(0), kind, place)
-        yield from _comparisons(expression.dep(1), kind, place)
+        yield from _comparisons(expression.dep(0), kind, place, notices)
+        yield from _comparisons(expression.dep(1), kind, place, notices)
     elif expression.is_op(ca.OP_EQ):
         if kind in (ALL_ALONG, DURING):
             raise FimError(
@@ -193,7 +193,11 @@ def _limit(
         raise FimError(f"{place} has the limit {bound}, which nothing can meet. Give a finite one.")
     if kind == DURING and times[1] - times[0] < _SHORTEST_WINDOW * duration:
         kind, times = AT, times[:1]
-    return Limit(Constraint(kind, _name(model, left) or place, relation, bound, times=times), left)
+    holds = (
+        ca.which_depends(left, named_symbols(model)[2], 1, False) if kind == ALL_ALONG and left.is_symbolic() else []
+    )
+    constraint = Constraint(kind, _name(model, left) or place, relation, bound, times=times)
+    return Limit(constraint, left, holds.index(True) if any(holds) else None)
 
 
 def _name(model: Model, quantity: ca.SX) -> str | None:

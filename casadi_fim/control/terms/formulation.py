@@ -1,7 +1,6 @@
 """The costs and limits in the one form that the solver works on: smooth terms, whose numbers are data."""
 
 import functools
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -15,7 +14,6 @@ from casadi_fim.control.terms.constraints import ALL_ALONG, AT, AT_THE_END, INTE
 from casadi_fim.control.terms.costs import Costs
 from casadi_fim.control.terms.softening import Softening
 from casadi_fim.dynamics.model import Model
-from casadi_fim.errors import FimWarning
 from casadi_fim.numerics.symbolic import graph
 from casadi_fim.numerics.symbolic.numbers import with_numbers_as_symbols
 from casadi_fim.numerics.values.arrays import Array, Mask
@@ -93,9 +91,15 @@ class _Row(NamedTuple):
 
 
 def formulate(
-    model: Model, costs: Costs, limits: list[Limit], varied: Sequence[int], duration: float, allows_hinges: bool
+    model: Model,
+    costs: Costs,
+    limits: list[Limit],
+    varied: Sequence[int],
+    duration: float,
+    allows_hinges: bool,
+    notices: list[str],
 ) -> Formulation:
-    """`varied` are the places of the chosen constants, where the one after c is the time scale."""
+    """`varied` are the places of the chosen constants, where the one after c is the time scale. Adds to `notices`."""
     t, x, u, c = named_symbols(model)
     moving = graph.column([x, u, *(c[place] if place < c.numel() else t for place in varied)])
     point, softening = [costs.clock, t, x, u, c, costs.reference], Softening()
@@ -106,13 +110,21 @@ def formulate(
     def split(cost: ca.SX, name: str) -> kinks.SplitCost:
         if is_smooth:
             return kinks.SplitCost(cost, [], [])
-        _notice_other_kink(kinks.other_kink(cost, moving), name)
+        if cause := kinks.other_kink(cost, moving):
+            notices.append(
+                f"{name} may have a kink or a jump, from {cause}. The search can crawl or stop short there. Kinks are "
+                "solved exactly when they are written with fabs, fmax and fmin, and make the cost convex."
+            )
         return kinks.split_cost(cost, moving, softening, allows_hinges)
 
     running, finals = split(costs.running, "running_cost"), [split(cost, "final_cost") for _, cost in costs.final]
     rows = [_Row(limit.constraint, signed[source], source) for source, limit in enumerate(limits)]
     along = [row for row in rows if row.constraint.is_path]
-    path = along if is_smooth else [part for row in along for part in _branches(row, t, moving, duration, softening)]
+    path = (
+        along
+        if is_smooth
+        else [part for row in along for part in _branches(row, t, moving, duration, softening, notices)]
+    )
     path = [_within_window(row, costs.clock) for row in path]
     hinges = [_hinge(ALL_ALONG, (), hinge) for hinge in running.hinges]
     integrals = [row for row in rows if row.constraint.kind == INTEGRAL]
@@ -147,18 +159,18 @@ def _hinge(kind: str, times: tuple[float, ...], quantity: ca.SX) -> _Row:
     return _Row(Constraint(kind, "hinge", "<=", 0.0, times=times), quantity, None)
 
 
-def _branches(row: _Row, t: ca.SX, moving: ca.SX, duration: float, softening: Softening) -> list[_Row]:
+def _branches(
+    row: _Row, t: ca.SX, moving: ca.SX, duration: float, softening: Softening, notices: list[str]
+) -> list[_Row]:
     """Outside its own region a branch is relieved along a ramp. That is on the safe side, and less so as it narrows."""
     if not any(node.operation in graph.JUMPS for node in graph.nodes(row.quantity)):
         return [row]
     try:
         found = jumps.branches(row.quantity, t, moving, duration)
     except jumps.UnsplittableError:
-        warnings.warn(
+        notices.append(
             f"The constraint {row.constraint} jumps with a floor of something that is chosen, or in more than "
-            f"{jumps.MAX_BRANCHES} ways, so the search may stop short of the best. Write it with a few if_else.",
-            FimWarning,
-            stacklevel=5,
+            f"{jumps.MAX_BRANCHES} ways, so the search may stop short of the best. Write it with a few if_else."
         )
         return [row]
     bound, rows = row.constraint.sign * row.constraint.bound, []
@@ -177,13 +189,3 @@ def _within_window(row: _Row, clock: ca.SX) -> _Row:
     return row._replace(
         quantity=ca.if_else(ca.logic_and(times[0] <= clock, clock <= times[1]), row.quantity, jumps.NO_LIMIT)
     )
-
-
-def _notice_other_kink(cause: str, name: str) -> None:
-    if cause:
-        warnings.warn(
-            f"{name} may have a kink or a jump, from {cause}. The search can crawl or stop short there. Kinks are "
-            "solved exactly when they are written with fabs, fmax and fmin, and make the cost convex.",
-            FimWarning,
-            stacklevel=6,
-        )

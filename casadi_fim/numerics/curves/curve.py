@@ -9,6 +9,7 @@ from casadi_fim.numerics.values.arrays import Array, finite_array
 # Computed curves have quartic pieces that interpolate at these Chebyshev-Lobatto points.
 NODES = (1 - np.cos(np.linspace(0, np.pi, 5))) / 2
 NODE_VALUES_TO_COEFFICIENTS = np.ascontiguousarray(np.linalg.inv(np.vander(NODES, increasing=True)))
+_NO_CORNERS = np.empty(0)
 
 
 class Curve:
@@ -22,7 +23,7 @@ class Curve:
     def __init__(self, breaks: Array, coefficients: Array, corners: Array | None = None) -> None:
         self.breaks = np.ascontiguousarray(breaks, dtype=float)
         self.coefficients = np.ascontiguousarray(coefficients, dtype=float)
-        self.corners = np.empty(0) if corners is None else corners
+        self.corners = _NO_CORNERS if corners is None else corners
 
     @staticmethod
     def constant(values: Array, duration: float) -> "Curve":

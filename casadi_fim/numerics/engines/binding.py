@@ -3,10 +3,11 @@
 import ctypes
 import functools
 import re
+import struct
 import weakref
-from collections.abc import Sequence
-from itertools import accumulate, starmap
+from itertools import accumulate
 from pathlib import Path
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -29,13 +30,6 @@ _CVODES_FUNCTIONS = """
 
 def _fields(kind: type, names: str) -> list[tuple[str, type]]:
     return [(name, kind) for name in names.split()]
-
-
-class _Curve(ctypes.Structure):
-    _fields_ = [
-        *_fields(ctypes.c_void_p, "breaks coefficients"),
-        *_fields(ctypes.c_int64, "pieces order channels first last piece"),
-    ]
 
 
 class Code(ctypes.Structure):
@@ -63,17 +57,16 @@ class Pass(ctypes.Structure):
     ]
 
 
-def address_of(array: np.ndarray) -> int:
+_CURVE = struct.Struct("2P3q24x")  # Its breaks, its coefficients and their shape.
+_PASS = struct.Struct("15Pd9q")  # The fields that are given. Packing them is three times as quick as ctypes.
+
+
+def address_of(array: Any) -> int:
     """`array.ctypes.data`, in a quarter of the time where the array allows it."""
     try:
         return ctypes.addressof(pointer(array))
     except TypeError:  # It is read-only.
         return array.ctypes.data
-
-
-def curve_array(curves: Sequence[curve.Curve]) -> ctypes.Array:
-    used = [(address_of(c.breaks), address_of(c.coefficients), *c.coefficients.shape) for c in curves if c.channels]
-    return (_Curve * len(used))(*starmap(_Curve, used))
 
 
 def _symbol(library: ctypes.CDLL, name: str) -> int | None:
@@ -149,29 +142,28 @@ class OpenPass:
 
     def __init__(self, library: ctypes.CDLL, code: Code, task: passes.Pass, effort: passes.Effort) -> None:
         size, schedule = len(task.start), task.schedule
-        self.samples = np.empty((len(task.sample_times), size))
-        self.before_events = np.empty((len(task.event_times), size))
-        self._jumps = None if task.jumps is None else np.ascontiguousarray(task.jumps, dtype=float)
+        samples, events = len(task.sample_times), len(task.event_times)
         # One block, in the order of the struct's fields: asking NumPy for each address would outlast a short pass.
         parts = [task.constants, effort.sizes, schedule.edges, schedule.fences, task.sample_times, task.event_times]
         parts += [task.event_data.ravel(), task.start, task.start, task.start]
-        block = np.concatenate(parts, dtype=float)
-        self.y, self.lows, self.highs = block[-3 * size : -2 * size], block[-2 * size : -size], block[-size:]
-        self._curves = curve_array(task.curves)
-        self.state = Pass(
-            ctypes.addressof(code),
-            ctypes.addressof(self._curves),
+        block, self._taken = np.concatenate(parts, dtype=float), np.empty((samples + events, size))
+        self.y, self.lows, self.highs = block[-3 * size :].reshape(3, size)
+        self.samples, self.before_events, taken = self._taken[:samples], self._taken[samples:], address_of(self._taken)
+        self._jumps = None if task.jumps is None else np.ascontiguousarray(task.jumps, dtype=float)
+        curves = [
+            _CURVE.pack(address_of(c.breaks), address_of(c.coefficients), *c.coefficients.shape)
+            for c in task.curves
+            if c.coefficients.size
+        ]
+        self._curves = bytearray().join(curves)
+        fields = _PASS.pack(
+            ctypes.addressof(code), address_of(self._curves),
             *accumulate([8 * len(part) for part in parts[:-1]], initial=address_of(block)),
-            None if self._jumps is None else address_of(self._jumps),
-            address_of(self.samples),
-            address_of(self.before_events),
-            task.tolerance,
-            *(len(task.constants), len(self._curves), len(schedule.edges), len(schedule.fences)),
-            *(len(self.samples), len(self.before_events)),
-            task.stored,
-            schedule.backward,
-            effort.stiff,
-        )
+            0 if self._jumps is None else address_of(self._jumps), taken, taken + 8 * samples * size, task.tolerance,
+            len(task.constants), len(curves), len(schedule.edges), len(schedule.fences), samples, events, task.stored,
+            schedule.backward, effort.stiff,
+        )  # fmt: skip
+        self.state = Pass.from_buffer_copy(fields.ljust(ctypes.sizeof(Pass), b"\0"))
         self.address, self._driver = ctypes.addressof(self.state), library
 
     def turns(self) -> np.ndarray:
