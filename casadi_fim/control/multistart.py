@@ -86,7 +86,7 @@ def solve(problem: Problem, options: Options) -> Outcome:
     if callback is not None and not callable(callback):
         raise FimError(f"callback must be a function of one step, but is {callback!r:.80}.")
     count = whole_number(options.starts, "starts", limit=STARTS)
-    own, *others = map(np.random.default_rng, seed_sequence(options.seed).spawn(count))
+    own, *others = seed_sequence(options.seed).spawn(count)
     _compile(problem, settings.hessian())
     project = Projector(problem)
     given = first_rollout(problem, options.state_guess, project)
@@ -131,7 +131,7 @@ def solve_again(earlier: Candidate, settings: Settings, problem: Problem, shift:
         start = initial.iterate
         if problem.gram_cost is not None:
             start = held_to(start, sizes, project, first_rtol(problem))
-        search = _Search(problem, settings, project, np.random.default_rng(0))
+        search = _Search(problem, settings, project, 0)
         best = _no_worse_than(initial, search.run(search.informative(start, initial), sizes, duals=duals))
     except IntegrationError as error:
         raise IntegrationError(f"The earlier result is no start for these numbers. {error} {_AFRESH}") from None
@@ -175,10 +175,12 @@ def _settings(problem: Problem, options: Options) -> Settings:
 class _Search:
     """One start. A descent cannot leave a saddle, a dead end of the constraints, or a sample's basin: this can."""
 
-    def __init__(
-        self, problem: Problem, settings: Settings, project: Projector, generator: np.random.Generator
-    ) -> None:
-        self._problem, self._settings, self._project, self._generator = problem, settings, project, generator
+    def __init__(self, problem: Problem, settings: Settings, project: Projector, seed: Any) -> None:
+        self._problem, self._settings, self._project, self._seed = problem, settings, project, seed
+
+    @functools.cached_property
+    def _generator(self) -> np.random.Generator:
+        return np.random.default_rng(self._seed)
 
     def informative(self, start: Iterate, initial: Candidate) -> Iterate:
         """Raises FimError if nothing near the start has a finite cost."""
@@ -230,6 +232,8 @@ class _Search:
         return replace(best, history=tuple(history.steps))
 
     def _exchanges(self, iterate: Iterate) -> list[list[Decision]]:
+        if self._problem.gram_cost is None:
+            return []
         return [*exchanged(iterate, self._generator)[:3], *replicated(iterate)]
 
     def _perturbed(self, iterate: Iterate, sizes: list[Array], amplitude: float | None = None) -> Iterate | None:
@@ -244,7 +248,7 @@ class _Search:
         return best
 
     def _resampled(self, iterate: Iterate, sizes: list[Array]) -> Iterate:
-        for decisions in exchanged(iterate, self._generator)[:1]:
+        for decisions in exchanged(iterate, self._generator)[:1] if self._problem.gram_cost else []:
             if (other := self._at(iterate, decisions, sizes)) and other.criterion.smooth <= iterate.criterion.smooth:
                 return other
         return iterate
@@ -322,9 +326,9 @@ def _solve_random(
     decisions: list[Decision],
     smoothing: Smoothing,
     found: list[tuple[Decision, Array]],
-    generator: np.random.Generator,
+    seed: np.random.SeedSequence,
 ) -> Candidate | None:
-    sizes, tolerance = [own for _, own in found], first_rtol(problem)
+    sizes, tolerance, generator = [own for _, own in found], first_rtol(problem), np.random.default_rng(seed)
     for _ in range(tuning.RANDOM_TRIES):
         with contextlib.suppress(FimError):
             project, rollouts = Projector(problem), []

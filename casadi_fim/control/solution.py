@@ -201,9 +201,11 @@ def solution_fields(outcome: Outcome, best: Iterate, initial: Iterate, remark: s
 
 def _lean(iterate: Iterate) -> Iterate:
     """With x alone of the extended state, as a result may be kept for long. What that has taught stays known."""
+    if iterate.problem.gram_cost is None:
+        return iterate
     rollouts = [[replace(rollout, curve=rollout.state) for rollout in own] for own in iterate.rollouts]
     lean = Iterate(iterate.problem, rollouts, iterate.tolerance, iterate.smoothing)
-    vars(lean)["grams"] = iterate.grams if iterate.problem.gram_cost else []
+    vars(lean)["grams"] = iterate.grams
     return lean
 
 

@@ -1,6 +1,6 @@
 """What decides when a model's rates jump."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 import casadi as ca
 
@@ -23,7 +23,7 @@ class Switches:
         return self.parameters or self.settings
 
     def __bool__(self) -> bool:
-        return any(astuple(self))
+        return any(vars(self).values())
 
 
 def switches_of(model: Model) -> Switches:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -61,7 +62,7 @@ class Integrator:
         """Raises IntegrationError. A `trial`, which a search can do without, is given up early if it is very slow."""
         if self._engine is None:
             return _without_states(task)
-        if not np.isfinite(task.start).all():
+        if not math.isfinite(sum(task.start.tolist())):
             raise IntegrationError("The integration cannot start: the initial state or its derivative is not finite.")
         if len(task.event_times) and (
             self._kernel.event is None or task.event_data.size != len(task.event_times) * self._kernel.event_width
@@ -104,7 +105,8 @@ class Integrator:
     def _with_faint_blocks(self, task: Pass, outcome: Outcome) -> Outcome:
         """What seems lost in rounding may be a derivative in an unknown that is nearly zero, and easy to follow."""
         assert self._engine is not None
-        if self._tries_faint and (self._sizing.above_blur(self.sizes, task.tolerance) > _TOO_COARSE * self.sizes).any():
+        usable = self._sizing.above_blur(self.sizes, task.tolerance)
+        if self._tries_faint and usable is not self.sizes and (usable > _TOO_COARSE * self.sizes).any():
             try:
                 return self._engine.run(task, Effort(self.sizes, self.stiff, 2000 + outcome.steps, not self.stiff))
             except (StoppedError, SeemsStiffError):

@@ -8,6 +8,7 @@ import numpy as np
 
 from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.values.arrays import Array
+from casadi_fim.numerics.values.times import union
 
 _EVEN_SHARES = np.linspace(0, 1, 33)
 _FINEST_FENCE = 1e-4
@@ -31,14 +32,14 @@ class Schedule:
     @staticmethod
     def across(start: float, end: float, curves: Sequence[Curve] = ()) -> "Schedule":
         """A forward pass that respects the corners and the detail of `curves`."""
-        if not curves:
+        if not (curves := [curve for curve in curves if curve.coefficients.shape[:2] != (1, 1)]):
             return Schedule(np.array([start, end], float), start + (end - start) * _EVEN_SHARES)
         corners = np.concatenate([[start, end], *(_between(curve.corners, start, end) for curve in curves)])
         detail = [_between(curve.breaks, start, end)[3::4] for curve in curves]
         fences = np.sort(np.concatenate([start + (end - start) * _EVEN_SHARES, *detail]))
         _, distinct = np.unique(np.round((fences - start) / (_FINEST_FENCE * (end - start))), return_index=True)
         bends = [_between(_bends(curve), start, end) for curve in curves if len(curve.corners) < len(curve.breaks) - 2]
-        return Schedule(np.unique(corners), np.unique(np.concatenate([fences[distinct], *bends])))
+        return Schedule(union(corners), union(fences[distinct], *bends))
 
     def stopping_at(self, times: Array) -> "Schedule":
         return Schedule(self.edges, np.sort(np.concatenate([self.fences, times, times])), self.backward)
@@ -47,7 +48,7 @@ class Schedule:
         if not len(times):
             return self
         inside = times[(times > self.edges[0]) & (times < self.edges[-1])]
-        return Schedule(np.union1d(self.edges, inside), self.fences, self.backward) if len(inside) else self
+        return Schedule(union(self.edges, inside), self.fences, self.backward) if len(inside) else self
 
     def reversed(self) -> "Schedule":
         return Schedule(self.edges, self.fences, not self.backward)

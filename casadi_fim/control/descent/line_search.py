@@ -1,6 +1,7 @@
 """Armijo's search along a direction, on the projected rollouts."""
 
 import contextlib
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -93,7 +94,7 @@ def _tried(
     while True:
         iterate = projected(state.project, linearisation, size * direction, factors, state.rtol, trial=True)
         ratio, drift = _ratio(state, step, iterate, size, is_trusted)
-        if ratio >= tuning.ARMIJO or not corrections or not np.isfinite(iterate.cost.smooth):
+        if ratio >= tuning.ARMIJO or not corrections or not math.isfinite(iterate.cost.smooth):
             break
         errors = (linearisation.discretisation.values(iterate) - linearisation.values) / size
         errors -= linearisation.qp.rows(direction)
@@ -117,7 +118,7 @@ def _ratio(state: SolverState, step: SearchStep, iterate: Iterate, size: float, 
     """
     discretisation, merit, solution = state.linearisation.discretisation, step.merit, step.solution
     predicted = step.merit_decrease * size * (2 - size)
-    if not (predicted > 0 and np.isfinite(iterate.cost.smooth)):
+    if not (predicted > 0 and math.isfinite(iterate.cost.smooth)):
         return -np.inf, 0.0
     change = (
         iterate.cost.smooth - iterate.hinge_cost - state.iterate.cost.smooth + state.iterate.hinge_cost
@@ -136,7 +137,7 @@ def _ratio(state: SolverState, step: SearchStep, iterate: Iterate, size: float, 
 
 def _shows_more_reach(state: SolverState, trial: Iterate) -> bool:
     linearisation = state.linearisation
-    if not (trial.problem.groups.each and np.isfinite(trial.cost.smooth)):
+    if not (trial.problem.groups.each and math.isfinite(trial.cost.smooth)):
         return False
     return state.penalty.learn_reach(linearisation.discretisation.values(trial) - linearisation.values)
 

@@ -35,12 +35,8 @@ def on_mesh(decision: Decision, mesh: Mesh) -> Decision:
 
 
 def on_meshes(iterate: Iterate, meshes: list[Mesh]) -> Iterate:
-    decisions = [on_mesh(decision, mesh) for decision, mesh in zip(iterate.decisions, meshes, strict=True)]
-    return (
-        iterate
-        if all(a is b for a, b in zip(decisions, iterate.decisions, strict=True))
-        else iterate.on_mesh(decisions)
-    )
+    decisions = [*map(on_mesh, iterate.decisions, meshes)]
+    return iterate if decisions == iterate.decisions else iterate.on_mesh(decisions)
 
 
 def fit_meshes(state: SolverState, other: Iterate | None = None, check_growth: bool = False) -> bool:
@@ -49,7 +45,8 @@ def fit_meshes(state: SolverState, other: Iterate | None = None, check_growth: b
     if state.unchecked_steps >= max(tuning.GROWTH_CHECK_STEPS, state.steps // 2) or check_growth:
         state.unchecked_steps = 0
         state.unchecked_gain = 0.0 if check_growth else state.unchecked_gain
-        iterate = with_feedback(iterate, state.hessian.max_growth)
+        if not iterate.problem.runs[0].equations.has_constant_spectrum:
+            iterate = with_feedback(iterate, state.hessian.max_growth)
         if iterate is state.iterate and followed:
             iterate = on_meshes(iterate, _with_feedback_for_amplification(state.linearisation))
     if followed and (check_growth or other is not None):
@@ -104,7 +101,8 @@ def with_cells_for_jacobian(iterate: Iterate, followed: tuple[int, ...]) -> Iter
     """A rate's slope may change abruptly while the states do not, as a saturation's does near zero."""
     for _ in range(tuning.MAX_HALVINGS):
         chosen = [
-            np.any([_has_rough_jacobian(rollout, followed) for rollout in own], axis=0) for own in iterate.rollouts
+            functools.reduce(np.logical_or, [_has_rough_jacobian(each, followed) for each in own])
+            for own in iterate.rollouts
         ]
         if (finer := _with_cells_split(iterate, chosen)) is iterate:
             break
@@ -140,7 +138,7 @@ def _too_wide(
     iterate: Iterate, feasibility: Feasibility, followed: tuple[int, ...], thorough: bool = False
 ) -> list[Mask | None]:
     """For each run, any cells in which a followed state, an integrand or a path constraint strays from its quartic."""
-    groups, masks = iterate.problem.groups, list[Mask | None]()
+    groups, masks = iterate.problem.groups, []
     for index, rollouts in enumerate(iterate.rollouts):
         own, chosen = slice(index * groups.each, index * groups.each + groups.paths), None
         for rollout in rollouts:

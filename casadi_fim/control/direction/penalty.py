@@ -38,11 +38,16 @@ class Penalty:
     def __init__(self) -> None:
         self.parameter, self._merit_weights = tuning.MIN_PENALTY, list[float]()
         self._seen_reach = np.zeros(1)
+        self._charges: list[_Charge] = []
 
     def prepare(self, linearisation: Linearisation, scaling: Scaling, feasibility: Feasibility) -> None:
         """Called for each iterate, before `rows`."""
         self._discretisation, self._scaling, self._feasibility = linearisation.discretisation, scaling, feasibility
-        self.is_hard, self._charges, self._values = self._hard(feasibility), list[_Charge](), linearisation.values
+        self.is_hard, self._charges, self._values = self._hard(feasibility), [], linearisation.values
+        self._greatest_of: tuple[Array | None, list[float]] = None, []
+        self._rows: Rows | None = None
+        if not feasibility.groups.count:
+            return
         arrays = (self.is_hard, feasibility.sizes, feasibility.violations, np.maximum(scaling.reach, self._seen_reach))
         for group, is_hard, size, violation, reach in zip(
             feasibility.groups.listed, *(a.tolist() for a in arrays), strict=True
@@ -51,8 +56,6 @@ class Penalty:
             reach, relaxation = max(reach, tuning.MIN_REACH * size), tuning.BOUND_RELAXATION * size * is_hard
             scales = (reach, max(reach, violation), max(size, tuning.MIN_SPAN * reach))
             self._charges.append(_Charge(not (is_hard or group.is_hinge), group.is_equality, relaxation, *scales))
-        self._greatest_of: tuple[Array | None, list[float]] = None, []
-        self._rows: Rows | None = None
 
     @property
     def spans(self) -> Array:
@@ -80,6 +83,9 @@ class Penalty:
 
     def _new_rows(self) -> Rows:
         """A hard row that integration's error has taken past its bound is elastic until it is back."""
+        if not self._charges:
+            zeros = self._discretisation.prices
+            return Rows(self._values, zeros, zeros + np.inf, zeros, zeros, zeros)
         table, share = [_OF_BOXES], tuning.DUAL_REGULARISATION / self._scaling.cost_range
         for charge, price in zip(self._charges, self._per_unit(), strict=True):
             regularisation = share * charge.reach * charge.reach if charge.is_elastic else 0.0
@@ -119,6 +125,8 @@ class Penalty:
 
     def needed(self, solution: QPSolution) -> float:
         """The parameter that the elastic constraints' multipliers amount to."""
+        if not self._charges:
+            return 0.0
         pairs = zip(self._charges, self._greatest(solution), strict=True)
         return (
             max([each * charge.scale for charge, each in pairs if charge.is_elastic], default=0.0)

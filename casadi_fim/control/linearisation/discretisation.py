@@ -50,7 +50,8 @@ class Discretisation:
 
     def _lay_out_rows(self, decisions: Sequence[Decision]) -> None:
         groups, scenarios, slots = self.problem.groups, len(self.problem.scenarios), self.slots
-        self.box_rows, stages, counts = self._box_rows[-1].stop, list[Any](), []
+        self.box_rows, counts = self._box_rows[-1].stop, []
+        stages: list[Any] = []
         if self.box_rows:
             box_stages, box_jacobian = self.box_jacobian(decisions)
             stages.append(box_stages)
@@ -109,7 +110,7 @@ class Discretisation:
         return Placement(sizes, slots.own[scenario], np.array(nodes), mesh.weights)
 
     def fits(self, decisions: Sequence[Decision]) -> bool:
-        return all(decision.mesh is mesh for decision, mesh in zip(decisions, self.meshes, strict=True))
+        return [decision.mesh for decision in decisions] == self.meshes
 
     def box_jacobian(self, decisions: Sequence[Decision]) -> tuple[Indices, Array]:
         """The stages of the boxes' rows, and the rows."""

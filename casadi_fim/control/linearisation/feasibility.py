@@ -48,7 +48,11 @@ class Feasibility:
     @property
     def is_kept_feasible(self) -> Mask:
         """Which groups are path constraints that a descent from here keeps to."""
-        return self.groups.may_be_hard & (self.scaled <= tuning.KEPT_WITHIN)
+        return (
+            self.groups.may_be_hard & (self.scaled <= tuning.KEPT_WITHIN)
+            if self.groups.paths
+            else self.groups.may_be_hard
+        )
 
 
 def _size(group: Group, distance: float, reach: float) -> float:

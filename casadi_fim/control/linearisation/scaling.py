@@ -4,6 +4,7 @@ These scales shape the search. The tolerance refers only to `cost_scale`, which 
 """
 
 import functools
+import operator
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.problem.run import Decision, Run
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.rollout import Rollout
-from casadi_fim.numerics.cells.survey import magnitudes
+from casadi_fim.numerics.cells.survey import extremes, magnitudes
 from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
 from casadi_fim.numerics.values.copies import shallow_copy
 
@@ -94,23 +95,28 @@ def grown_input_sizes(problem: Problem, first: Array, last: Array, decision: Dec
     """They follow the input's peaks, but shrink slowly, and none falls far behind the others."""
     if not len(first):
         return first
-    peaks = np.maximum(np.abs(decision.coefficients).max(axis=0), tuning.MAX_SHRINKAGE * last)
-    least = first * max(tuning.MIN_SIZE_RATIO * (peaks / first).max(), 1 / tuning.RUNAWAY)
-    return np.minimum(np.maximum(peaks, least), problem.inputs.half_ranges)
+    (highs, lows), firsts = extremes(decision.coefficients), first.tolist()
+    peaks = [
+        max(high, -low, tuning.MAX_SHRINKAGE * size) for high, low, size in zip(highs, lows, last.tolist(), strict=True)
+    ]
+    least = max(tuning.MIN_SIZE_RATIO * max(map(operator.truediv, peaks, firsts)), 1 / tuning.RUNAWAY)
+    parts = zip(peaks, firsts, problem.inputs.half_ranges.tolist(), strict=True)
+    return np.array([min(max(peak, least * size), most) for peak, size, most in parts])
 
 
 def unknown_sizes(run: Run, decision: Decision, input_sizes: Array) -> Array:
     parts = [input_sizes[None].repeat(len(decision.coefficients), axis=0)]
     if len(static := decision.static):
-        ranges = (run.choices.high - run.choices.low) / 2
-        known = nonzero_sizes(np.where(np.isfinite(ranges), ranges, np.abs(run.choices.start)))
-        least = np.where(static, tuning.MIN_STATIC_SIZE, 1.0) * known
-        parts.insert(0, nonzero_sizes(np.minimum(ranges, np.maximum(np.abs(static), least))))
+        parts.insert(0, np.array([*map(_static_size, static.tolist(), *run.choices.scales)]))
     if len(times := decision.times):
         # What follows the start or a dose changes on the scale of the time since then.
         since = times - run.corners[np.maximum(run.corners.searchsorted(times) - 1, 0)]
         parts.append(np.maximum(since, tuning.MIN_RANGE * run.duration))
     return np.concatenate(parts, axis=None)
+
+
+def _static_size(value: float, half_range: float, known: float) -> float:
+    return min(half_range, max(abs(value), known * (tuning.MIN_STATIC_SIZE if value else 1.0))) or 1.0
 
 
 def _within_linear_range(rollout: Rollout, sizes: Array) -> Array:
@@ -136,7 +142,8 @@ class Scaling:
         pairs = zip(iterate.rollouts, input_sizes, strict=True)
         self.input_sizes = [_within_linear_range(rollouts[0], sizes) for rollouts, sizes in pairs]
         self._take_mesh(linearisation)
-        self.reach, self.state_sizes = np.empty(0), list[list[Array]]()
+        self.reach = np.empty(0)
+        self.state_sizes: list[list[Array]] = []
         if slots.followed or iterate.problem.groups.count:
             self._probe(linearisation)
         self.cost = self.cost_scale = self.cost_range = 1.0
@@ -198,7 +205,7 @@ class Scaling:
         for frame, mesh, own in zip(discretisation.frames, discretisation.meshes, self.state_sizes, strict=False):
             shares = mesh.widths[:, None] / (mesh.cells[-1] * len(own))
             for places, sizes in zip(discretisation.slots.states, own, strict=True):
-                weights = (sizes > 1e-100) / np.maximum(sizes, 1e-100) ** 2 / len(sizes)
+                weights = [1 / (size * size * len(sizes)) if size > 1e-100 else 0.0 for size in sizes.tolist()]
                 metric[frame.cells, places.start : places.start + len(sizes)] = shares * weights
         return metric
 

@@ -14,6 +14,7 @@ from casadi_fim.numerics.curves.curve import Curve, subdivide
 from casadi_fim.numerics.curves.sampling import basis_at, power_form, refined_spline, sampled
 from casadi_fim.numerics.curves.signal import Signal
 from casadi_fim.numerics.values.arrays import Array, Indices
+from casadi_fim.numerics.values.times import union
 
 MAX_PIECES = 6000
 _NARROWEST_PIECE = 1e-6  # Of the duration.
@@ -63,7 +64,7 @@ class Basis:
         if self.stepwise:
             return Signal(self.breaks, np.concatenate([coefficients, coefficients[-1:]]), "hold")
         # A not-a-knot spline has no knot at its second and its last but one time.
-        times = np.unique(np.concatenate([self.breaks, (self.breaks[[0, -2]] + self.breaks[[1, -1]]) / 2]))
+        times = union(self.breaks, [self.breaks[0] / 2 + self.breaks[1] / 2, self.breaks[-2] / 2 + self.breaks[-1] / 2])
         return Signal(times, sampled(self.curve(coefficients), times), "cubic")
 
     def sample(self, times: Array, derivative: bool = False) -> "Samples":
@@ -118,7 +119,7 @@ class Basis:
         """With those of the times as further breaks that leave no piece too narrow; itself if none does."""
         if self.stepwise:
             return self
-        narrowest, times = _NARROWEST_PIECE * self.breaks[-1], np.unique(times)
+        narrowest, times = _NARROWEST_PIECE * self.breaks[-1], union(times)
         after = self.breaks[1:-1].searchsorted(times) + 1
         times = times[np.minimum(times - self.breaks[after - 1], self.breaks[after] - times) > narrowest]
         times = times[np.concatenate([times[:1] > 0, times[1:] - times[:-1] > narrowest])]
@@ -127,7 +128,7 @@ class Basis:
         return Basis(np.sort(np.concatenate([self.breaks, times])))
 
     def _cells(self, detail: Array) -> Array:
-        return np.union1d(self.breaks, detail.clip(0, self.breaks[-1]))
+        return union(self.breaks, detail.clip(0, self.breaks[-1]))
 
     @functools.cached_property
     def _gram_factor(self) -> Array:

@@ -64,6 +64,15 @@ class Choices:
         for place, mark in marks.items():
             self.start[place], self.low[place], self.high[place] = mark.start, mark.low, mark.high
         self.movable = self.low < self.high
+        ranges = ((self.high - self.low) / 2).tolist()
+        # Half of each range, and that or else the start's size.
+        self.scales = (
+            ranges,
+            [
+                (each if each < np.inf else abs(start)) or 1.0
+                for each, start in zip(ranges, self.start.tolist(), strict=True)
+            ],
+        )
         self.key = (self.low.tobytes(), self.high.tobytes())  # Equal for the same ranges.
         self.any_movable = bool(self.movable.any())
 

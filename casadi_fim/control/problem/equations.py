@@ -223,6 +223,14 @@ class Equations:
         return Batch(self._at(self._x), [ca.jacobian(self._rate[: self.states, :], self._x).T])
 
     @functools.cached_property
+    def has_constant_spectrum(self) -> bool:
+        """Whether the eigenvalues of df/dx are the same for every decision, as its diagonal blocks then are."""
+        matrix = ca.jacobian(self._rate[: self.states, :], self._x)
+        count, order, edges = (matrix.sparsity() + ca.Sparsity.diag(self.states)).scc() if self.states else (0, [], [])
+        blocks = [ca.vec(matrix[own, own]) for own in (order[edges[k] : edges[k + 1]] for k in range(count))]
+        return not ca.depends_on(ca.vertcat(ca.SX(0, 1), *blocks), ca.vertcat(self._x, self._q, self._v))
+
+    @functools.cached_property
     def input_derivatives(self) -> Batch | None:
         """(t, x, v, k, w) -> for each chosen input, f's first and its second derivative in it; None if f is linear."""
         first = ca.jacobian(self._rate[: self.states, :], self._v)

@@ -1,7 +1,6 @@
 """How a layer above adds a cost: a function of the Gram matrix of some rows along the motion of an extended state."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import casadi as ca
@@ -65,7 +64,12 @@ class NoExtension:
         self.jump, self.blocks, self.across = None, plain.blocks, None
 
     def begin(self, setup: Setup, constants: Array, with_slopes: bool) -> Beginning:
-        start, amounts = setup.start(constants, with_slopes), setup.dose_amounts(constants, with_slopes)
+        start = setup.start(constants, with_slopes)
+        if not len(setup.dose_times):
+            return Beginning(
+                start.value, np.empty((0, len(start.value))), start.first, np.empty((0, *start.first.shape))
+            )
+        amounts = setup.dose_amounts(constants, with_slopes)
         dosed = np.eye(len(start.value))[setup.dose_states]
         return Beginning(
             start.value, dosed * amounts.value[:, None], start.first, dosed[:, :, None] * amounts.first[:, None]
@@ -75,8 +79,7 @@ class NoExtension:
         return self._plain.sizes(state, constants)
 
 
-@dataclass(frozen=True)
-class Smoothed:
+class Smoothed(NamedTuple):
     """A cost that holds a maximum, and a smooth stand-in for it.
 
     `gap` estimates how far the stand-in's optimum can be from the exact one. `gradient` is the stand-in's.

@@ -78,6 +78,9 @@ def is_within(curve: Curve, duration: float, bounds: Array, rate_bounds: Array) 
     """As far as a dozen looks at each piece can tell."""
     if np.isinf(bounds).all() and np.isinf(rate_bounds).all():
         return True
+    if curve.coefficients.shape[:2] == (1, 1):
+        level = curve.coefficients[0, 0]
+        return bool(((level >= bounds[0]) & (level <= bounds[1]) & (rate_bounds[0] <= 0) & (rate_bounds[1] >= 0)).all())
     edges = np.unique(np.append(curve.breaks, [0.0, duration]).clip(0, duration))
     times = subdivide(edges, np.linspace(0, 1 - 1e-9, 12)).ravel()
     values = curve.at(times)
@@ -92,7 +95,7 @@ def is_within(curve: Curve, duration: float, bounds: Array, rate_bounds: Array) 
 def read_input_bounds(model: Model, bounds: Any, rate_bounds: Any, fixed: Any, limits: list[Limit]) -> InputBounds:
     """The `limits` are each on an input alone."""
     names = model.input_names
-    low, high = bound_pair(bounds, "input_bounds", names)
+    low, high = _sides(bounds, "input_bounds", names)
     for constraint, _, index in limits:
         if constraint.relation == "<=":
             high[index] = min(high[index], constraint.bound)
@@ -101,7 +104,7 @@ def read_input_bounds(model: Model, bounds: Any, rate_bounds: Any, fixed: Any, l
     if len(crossed := np.flatnonzero(low > high)):
         i = crossed[0]
         raise FimError(f"input_bounds and constraints leave no room for {names[i]}: from {low[i]:g} to {high[i]:g}.")
-    rates = np.array(bound_pair(rate_bounds, "input_rate_bounds", names))
+    rates = np.array(_sides(rate_bounds, "input_rate_bounds", names))
     is_fixed = np.isin(names, _fixed_names(fixed, names)) if fixed is not None else np.zeros(len(names), bool)
     is_chosen = ~is_fixed & (low < high)
     if len(rigid := np.flatnonzero(is_chosen & (rates[0] == rates[1]))):
@@ -111,6 +114,12 @@ def read_input_bounds(model: Model, bounds: Any, rate_bounds: Any, fixed: Any, l
         )
     chosen, others, fixed = (np.flatnonzero(mask) for mask in (is_chosen, ~is_chosen, is_fixed))
     return InputBounds(chosen, others, fixed, np.array([low, high]), rates)
+
+
+def _sides(given: Any, name: str, names: Sequence[str]) -> tuple[Array, Array]:
+    return (
+        (np.full(len(names), -np.inf), np.full(len(names), np.inf)) if given is None else bound_pair(given, name, names)
+    )
 
 
 def _fixed_names(fixed: Any, names: Sequence[str]) -> list[str]:

@@ -5,7 +5,7 @@ curvatures, and to bound a constrained quantity by its Bernstein coefficients.
 """
 
 import functools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from casadi_fim.control.problem.basis import Basis
 from casadi_fim.numerics.cells.collocation import FRACTIONS, NODES, QUADRATURE
 from casadi_fim.numerics.cells.survey import CHECKS
 from casadi_fim.numerics.values.arrays import Array, Indices, Mask
+from casadi_fim.numerics.values.times import union
 
 _MAX_CELLS = 40_000
 _NARROWEST_CELL = 1e-9  # Of the duration, and well above the rounding of a time.
@@ -79,16 +80,19 @@ class Mesh:
     def with_cells_split(self, chosen: Mask) -> "Mesh":
         """Itself if that cannot be done."""
         cells = halved(self.cells, chosen)
-        return self if len(cells) == len(self.cells) else replace(self, cells=cells)
+        return self if len(cells) == len(self.cells) else Mesh(self.basis, cells, self.grid, self.feedback_times)
 
     def refined(self, chosen: Mask) -> "Mesh":
         """With the chosen cells halved, and each half a piece of the input where that is a spline."""
-        starts, widths = self.cells[:-1][chosen], self.widths[:-1][chosen]
-        basis = self.basis.with_breaks(np.concatenate([starts, starts + widths / 2, self.cells[1:][chosen]]))
+        if self.basis.stepwise:
+            return self.with_cells_split(chosen)
+        starts, ends = self.cells[:-1][chosen], self.cells[1:][chosen]
+        if (
+            basis := self.basis.with_breaks(np.concatenate([starts, starts + (ends - starts) / 2, ends]))
+        ) is self.basis:
+            return self.with_cells_split(chosen)
         cells = halved(self.cells, chosen)
-        if basis is self.basis:
-            return self if len(cells) == len(self.cells) else replace(self, cells=cells)
-        return replace(self, basis=basis, cells=np.union1d(cells, basis.breaks))
+        return Mesh(basis, union(cells, basis.breaks), self.grid, self.feedback_times)
 
 
 def halved(edges: Array, chosen: Mask) -> Array:
@@ -99,9 +103,9 @@ def halved(edges: Array, chosen: Mask) -> Array:
 
 def joined(edges: Array, others: Array) -> Array:
     """`edges`, and those of `others` that differ from them by more than rounding."""
-    after = np.searchsorted(edges, others).clip(1, len(edges) - 1)
-    distances = np.minimum(others - edges[after - 1], edges[after] - others)
-    return np.union1d(edges, others[distances > 1e-13 * edges[-1]])
+    after = edges[1:-1].searchsorted(others)
+    distances = np.minimum(others - edges[after], edges[after + 1] - others)
+    return union(edges, others[distances > 1e-13 * edges[-1]])
 
 
 def largest_shares(shares: Array, covered: float) -> Mask:

@@ -21,6 +21,7 @@ from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.curves.sampling import sampled
 from casadi_fim.numerics.passes import NO_TIMES
 from casadi_fim.numerics.values.arrays import Array, Indices
+from casadi_fim.numerics.values.times import union
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,8 +121,8 @@ class Run:
     @functools.cached_property
     def corners(self) -> Array:
         """The times, with both ends, at which the motion or a term has a corner whatever the decision."""
-        times = np.concatenate([[0.0, self.duration], self.setup.dose_times, *(c.corners for c in self.known)])
-        return np.unique(times.clip(0, self.duration))
+        times = union([0.0, self.duration], self.setup.dose_times, *(curve.corners for curve in self.known))
+        return times[(times >= 0) & (times <= self.duration)]
 
     @functools.cached_property
     def is_smooth_and_autonomous(self) -> bool:
@@ -143,13 +144,18 @@ class Run:
 
     def begin(self, parameters: Array, static: Array) -> Beginning:
         """With the slopes in the numbers."""
-        if self.choices.any_movable or (key := parameters.tobytes()) not in self._beginnings:
+        is_moved = self.choices.settings or self.choices.states or self.choices.doses
+        if is_moved or (key := parameters.tobytes()) not in self._beginnings:
             self._beginnings[key := parameters.tobytes()] = self._begin(parameters, static)
         return self._beginnings[key]
 
     def _begin(self, parameters: Array, static: Array) -> Beginning:
         choices, constants = self.choices, self.constants(parameters, static)[: self.equations.model_constants]
         found = self.equations.extension.begin(self.setup, constants, bool(choices.settings))
+        if not len(static):
+            return found._replace(
+                state_slopes=np.empty((len(found.state), 0)), dose_slopes=np.empty((*found.doses.shape, 0))
+            )
         state, doses = found.state.copy(), found.doses.copy()
         state_slopes, dose_slopes = np.zeros((*state.shape, len(static))), np.zeros((*doses.shape, len(static)))
         for index, place in choices.settings.items():

@@ -4,7 +4,6 @@ A stable motion is simply integrated. An unstable one stops at its mesh's feedba
 rest of the input for how far x has strayed from the curve that was wanted. So the input always stays a spline.
 """
 
-import copy
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -21,6 +20,8 @@ from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.integrator import Integrator
 from casadi_fim.numerics.passes import NO_TURNS, Outcome, Pass, Schedule
 from casadi_fim.numerics.values.arrays import Array, Indices, nonzero_sizes
+from casadi_fim.numerics.values.copies import shallow_copy
+from casadi_fim.numerics.values.times import union
 
 # (the decision so far, the number of a feedback time, x there in each scenario) -> the decision from there on.
 Feedback = Callable[[Decision, int, Array], Decision]
@@ -47,7 +48,7 @@ def feedback_intervals(run: Run, decision: Decision) -> list[FeedbackInterval]:
             schedule = Schedule.across(start, end, [*filter(None, [decision.given]), *run.known]).restarting_at(doses)
             if not decision.given:  # Whatever the coefficients, a step that crosses one break at most misses no bump.
                 breaks = decision.mesh.basis.breaks
-                fences = np.union1d(schedule.fences, breaks[(breaks > start) & (breaks < end)])
+                fences = union(schedule.fences, breaks[(breaks > start) & (breaks < end)])
                 schedule = (
                     schedule.restarting_at(breaks) if decision.mesh.basis.stepwise else Schedule(schedule.edges, fences)
                 )
@@ -70,7 +71,7 @@ class Projector:
 
     def for_results(self) -> "Projector":
         """For rollouts that are not differentiated. Their curves hold x alone if that will do, which saves memory."""
-        other = copy.copy(self)
+        other = shallow_copy(self)
         other._is_for_results = True
         return other
 
@@ -136,7 +137,8 @@ class _Motion:
     """One scenario's, while it is integrated from one feedback time to the next. Its constants end with the level."""
 
     def __init__(self, run: Run, parameters: Array, static: Array, data: Array, level: float) -> None:
-        self._run, self.beginning, self.outcomes = run, run.begin(parameters, static), list[Outcome]()
+        self._run, self.beginning = run, run.begin(parameters, static)
+        self.outcomes: list[Outcome] = []
         self.constants = run.constants(parameters, static, [*data.tolist(), level])
         self.state = np.zeros(run.equations.forward.size)
         self.state[: run.equations.size] = self.beginning.state

@@ -69,6 +69,9 @@ class Iterate:
     @functools.cached_property
     def cost(self) -> Smoothed:
         """What is minimised, with its gradient in the scenarios' costs."""
+        if self.problem.gram_cost is None and len(self.problem.scenarios) == 1:
+            cost = sum([rollouts[0].cost for rollouts in self.rollouts])
+            return Smoothed(cost, cost, _WHOLE)
         return self._with_criteria([[rollout.cost for rollout in rollouts] for rollouts in self.rollouts])
 
     @functools.cached_property

@@ -19,6 +19,7 @@ from casadi_fim.numerics.curves.sampling import sampled
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
 from casadi_fim.numerics.passes import NO_TURNS, Pass, Schedule
 from casadi_fim.numerics.values.arrays import Array
+from casadi_fim.numerics.values.times import union
 
 # The five-point Gauss-Lobatto rule, for a Gram matrix by quadrature.
 GRID_FRACTIONS = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
@@ -138,10 +139,10 @@ class Rollout:
     @functools.cached_property
     def dense_values(self) -> tuple[Array, Array]:
         """Times within each of CVODES's steps, which crowd where x is quick; and `Equations.values` there."""
-        edges = np.concatenate([self.curve.breaks, self.decision.input.breaks, self.run.edges])
-        edges = np.unique(edges.clip(0, self.run.duration))
+        edges = union(self.curve.breaks, self.decision.input.breaks, self.run.edges)
+        edges = edges[(edges >= 0) & (edges <= self.run.duration)]
         count = min(tuning.MIN_DENSE_POINTS + tuning.DENSE_POINTS // len(edges), 3 * tuning.MIN_DENSE_POINTS)
-        times = self._with_pulses(subdivide(edges, np.linspace(0.0, 1 - 1e-9, count)).ravel())
+        times = self._with_pulses(subdivide(edges, np.arange(count) * ((1 - 1e-9) / (count - 1))).ravel())
         return times, self.run.equations.values(*self.read_at(times))[0]
 
     def _with_pulses(self, times: Array) -> Array:

@@ -29,6 +29,7 @@ from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
 
 # A regulator that loses a far-fetched guess may hold it when gentler, or when firmer.
 _STIFFNESSES = (1.0, 1e-3, 1e3)
+_EVEN = np.linspace(0, 1, tuning.MIN_PIECES + 1)
 _UNREPLAYABLE = np.log(1e6)  # An error that grows more than this leaves a replay under six digits.
 
 
@@ -70,8 +71,8 @@ def _runs_away(rollouts: list[Rollout]) -> bool:
 def given_decision(problem: Problem, run: Run) -> Decision:
     """The user's start as it is, unless its input is out of bounds."""
     given, ends = run.start_input, np.array([0.0, run.duration])
-    cells = joined(joined(run.edges, given.corners.clip(*ends)), np.linspace(0, run.duration, 17))
-    mesh = Mesh.on(Basis(ends, stepwise=True), cells)
+    cells = joined(joined(run.edges, given.corners) if len(given.corners) else run.edges, run.duration * _EVEN)
+    mesh = Mesh(Basis(ends, stepwise=True), cells, cells)
     times = run.free_times.start if run.free_times else np.empty(0)
     decision = Decision(mesh, np.empty((0, given.channels)), run.choices.start, times, given)
     if is_within(

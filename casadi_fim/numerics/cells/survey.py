@@ -68,7 +68,7 @@ def extremes(values: Array) -> tuple[list[float], list[float]]:
     """The `highs` and the `lows` of any rows."""
     if code := routines.library():
         figures = np.empty((2, values.shape[1]))
-        code.extremes(*values.shape, pointer(values), pointer(figures))
+        code.extremes(*values.shape, pointer(values if values.flags.carray else values.copy()), pointer(figures))
         return figures.tolist()
     return values.max(axis=0, initial=-np.inf).tolist(), np.fmin.reduce(values, initial=np.inf).tolist()
 

@@ -72,4 +72,4 @@ class Curve:
 
 def subdivide(breaks: Array, fractions: Array) -> Array:
     """The times at the given fractions of every piece, as (pieces, fractions)."""
-    return breaks[:-1, None] + np.diff(breaks)[:, None] * fractions
+    return breaks[:-1, None] + (breaks[1:] - breaks[:-1])[:, None] * fractions

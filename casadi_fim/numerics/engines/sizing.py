@@ -24,12 +24,13 @@ class Sizing:
         self._familiar: tuple[Array, Array] | None = None
         blocks, self._states = np.nonzero(slots[1:] >= 0)
         self._derivatives = slice(slots.shape[1], slots.shape[1] + len(blocks))
-        _, self._block_starts, self._blocks = np.unique(blocks, return_index=True, return_inverse=True)
+        if len(blocks):
+            _, self._block_starts, self._blocks = np.unique(blocks, return_index=True, return_inverse=True)
         self._per_unknown = guess[self._derivatives] / guess[self._states]
 
     def above_blur(self, sizes: Array, tolerance: float) -> Array:
         """Where terms cancel, as those of fast reactions do, no step is short enough to follow what is left."""
-        return np.maximum(sizes, self._blur / tolerance)
+        return np.maximum(sizes, self._blur / tolerance) if len(self._states) else sizes
 
     def is_as_before(self, outcome: Outcome) -> bool:
         """Whether the extremes are so near those remembered that the sizes hold. That is much quicker to tell."""

@@ -224,7 +224,7 @@ int solve_qp(const Stages *qp, int is_warm, int place_count, int columns, const 
 void charges(int rows, const double *values, const double *lower, const double *compliance, const double *prices,
              const double *weights, double *figures) {
     const double mu = figures[0];
-    double with_barrier = 0, plain = 0, hinges = 0;
+    double with_barrier = 0, plain = 0, hinges = 0, slacks = 1; /* One logarithm serves for many slacks. */
     for (Count i = 0; i < rows; i++) {
         const double value = values[i], weight = weights[i];
         if (prices[i]) {
@@ -242,8 +242,11 @@ void charges(int rows, const double *values, const double *lower, const double *
         const double paid = lower[i] < 0 ? weight * fabs(value) : value <= 0 ? 0 : weight * value;
         plain += paid;
         if (lower[i] < 0) with_barrier += paid;
-        else if (weight == INFINITY || -value * weight >= mu) with_barrier -= value < 0 ? mu * log(-value) : -INFINITY;
-        else with_barrier += weight * value + mu - mu * log(mu / weight);
+        else if (weight == INFINITY || -value * weight >= mu) {
+            const double product = slacks * -value;
+            if (product > 1e-200 && product < 1e200) slacks = product;
+            else with_barrier -= value < 0 ? mu * (log(slacks) + log(-value)) : -INFINITY, slacks = 1;
+        } else with_barrier += weight * value + mu - mu * log(mu / weight);
     }
-    figures[0] = with_barrier, figures[1] = plain, figures[2] = hinges;
+    figures[0] = with_barrier - mu * log(slacks), figures[1] = plain, figures[2] = hinges;
 }
