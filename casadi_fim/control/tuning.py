@@ -54,7 +54,7 @@ FEEDBACK_TO_BOUNDARY = 0.99  # Ipopt's tau_min.
 # The barrier. Its gap is mu times the number of inequalities.
 FIRST_GAP = 0.1  # Of the cost's range: Ipopt's mu_init, and flat.
 MIN_GAP = 0.3  # Of the tolerance, which leaves most of that to the predicted decrease.
-MIN_GAP_DECREASE, MAX_GAP_DECREASE = 10.0, 30.0  # Flat.
+MIN_GAP_DECREASE, MAX_GAP_DECREASE = 30.0, 300.0  # Flat.
 WARM_GAP, WARM_LBFGS_GAP = 3e-7, 1e-4  # Of the cost.
 LBFGS_CENTRING = 5.0  # L-BFGS is taken to predict only one part in this many of what is left.
 

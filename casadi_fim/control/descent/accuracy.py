@@ -113,7 +113,8 @@ class Accuracy:
         gain = max(estimate.gain, 0.0) / (state.cost_scale + step.merit.paid)
         self.mesh_gain = gain if gain <= least or error <= self.tolerance(state) else 0.0
         self.is_mesh_settled = gain + error <= least and (state.hessian.is_exact or error <= self.tolerance(state))
-        if gain <= max(least, error, loss / tuning.DISCRETISATION_SLACK):
+        is_sure = state.hessian.is_exact and error < tuning.FIRST_REVIEW  # More steps would not change the estimate.
+        if gain <= max(least, 0.0 if is_sure else error, loss / tuning.DISCRETISATION_SLACK):
             return False
         # Halving leaves up to a third of what a sharp switch loses, so one that loses much is halved twice.
         is_deep = gain > tuning.DEEP_REFINEMENT * least

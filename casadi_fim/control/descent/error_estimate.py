@@ -17,51 +17,55 @@ _SPREAD = np.array([0.25, 0.3, 0.3, 0.15])
 
 
 class ErrorEstimate(NamedTuple):
-    """What halving every cell is predicted to `gain`, and the `indicators` of each run's cells' parts in that."""
+    """What halving every cell is predicted to `gain`, by the step that was `found` in the `finer` state."""
 
     gain: float
-    indicators: list[Array]
+    finer: SolverState
+    found: SearchStep
 
     def refined(self, iterate: Iterate, is_deep: bool) -> Iterate:
         """By Doerfler's (1996) marking. If it `is_deep`, the few cells that hold most of the gain are halved twice."""
-        indicators, ends = np.concatenate(self.indicators), np.cumsum([len(own) for own in self.indicators])[:-1]
-        once, twice = (largest_shares(indicators, share) for share in (tuning.MARKING, tuning.DEEP_MARKING))
-        meshes = []
-        for decision, chosen, again in zip(iterate.decisions, np.split(once, ends), np.split(twice, ends), strict=True):
+        by_run = _indicators(iterate, self.finer, self.found)
+        indicators, meshes, first = np.concatenate(by_run), [], 0
+        once, twice = largest_shares(indicators, tuning.MARKING, tuning.DEEP_MARKING)
+        for decision, own in zip(iterate.decisions, by_run, strict=True):
+            chosen, again = (marks[first : first + len(own)] for marks in (once, twice))
             meshes.append(mesh := decision.mesh.refined(chosen))
             if is_deep and again.any():
                 meshes[-1] = mesh.refined(again[decision.mesh.cells.searchsorted(mesh.cells[:-1], "right") - 1])
+            first += len(own)
         return on_meshes(iterate, meshes)
 
 
 def estimate_error(state: SolverState, step: SearchStep) -> ErrorEstimate:
     """From the step on those finer meshes, beside `step` on these. Raises IntegrationError."""
     iterate, finer = state.iterate, state.copy()
-    if iterate.problem.order == 1 and not iterate.problem.groups.paths:
-        return ErrorEstimate(0.0, [])
-    meshes = [decision.mesh.refined(np.ones(len(decision.mesh.cells) - 1, bool)) for decision in iterate.decisions]
-    if not finer.move_to_mesh(on_meshes(iterate, meshes)):
-        return ErrorEstimate(0.0, [])
-    found = solve_step(finer)
-    of_inputs, of_paths = _stage_indicators(finer, found)
+    is_exact = iterate.problem.order == 1 and not iterate.problem.groups.paths
+    if is_exact or not finer.move_to_mesh(on_meshes(iterate, [decision.mesh.halved for decision in iterate.decisions])):
+        return ErrorEstimate(0.0, state, step)
+    found, tightening = solve_step(finer), (iterate.hinge_cost - finer.iterate.hinge_cost) * state.has_cost
+    return ErrorEstimate(found.decrease - step.decrease + tightening, finer, found)
+
+
+def _indicators(iterate: Iterate, finer: SolverState, found: SearchStep) -> list[Array]:
+    """For each run, its cells' parts in the gain."""
+    (of_inputs, of_paths), discretisation = _stage_indicators(finer, found), finer.linearisation.discretisation
     indicators: list[Array] = []
-    frames = finer.linearisation.discretisation.frames
-    for index, (decision, mesh, frame) in enumerate(zip(iterate.decisions, meshes, frames, strict=True)):
+    for index, (mesh, frame) in enumerate(zip(discretisation.meshes, discretisation.frames, strict=True)):
         own, pieces = of_paths[frame.cells][:-1], mesh.pieces[:-1]
         if not mesh.basis.stepwise:
             by_piece = np.bincount(pieces, of_inputs[frame.cells][:-1])
             by_piece[0] += of_inputs[frame.first]
             by_piece = np.convolve(by_piece, _SPREAD)[: mesh.basis.pieces]
             own = own + (by_piece / np.diff(mesh.basis.breaks))[pieces] * mesh.widths[:-1]
-        firsts = mesh.cells.searchsorted(decision.mesh.cells[:-1])
+        firsts = mesh.cells.searchsorted(iterate.decisions[index].mesh.cells[:-1])
         indicators.append(np.add.reduceat(own, firsts))
-        if state.has_cost and iterate.problem.groups.has_hinges:
+        if finer.has_cost and iterate.problem.groups.has_hinges:
             coarse, fine = (
                 np.mean([r.hinge_costs[:-1] for r in each.rollouts[index]], 0) for each in (iterate, finer.iterate)
             )
             indicators[-1] += np.abs(coarse - np.add.reduceat(fine, firsts))
-    tightening = (iterate.hinge_cost - finer.iterate.hinge_cost) * state.has_cost
-    return ErrorEstimate(found.decrease - step.decrease + tightening, indicators)
+    return indicators
 
 
 def _stage_indicators(state: SolverState, step: SearchStep) -> tuple[Array, Array]:

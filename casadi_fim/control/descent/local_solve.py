@@ -79,6 +79,7 @@ class LocalSolver:
             ending = Stop(Status.INTEGRATION_FAILED, f"Stopped early. {error} {BLOW_UP_REMEDY}")
         found = self._no_worse_than_earlier(ending if isinstance(ending, Candidate) else self._last(ending), ending)
         del self._state
+        start.problem.cache.clear()
         self._history.best = None  # Their rollouts may be large.
         if found.stop.converged:
             found = _on_bounds(found, self._project.for_results())

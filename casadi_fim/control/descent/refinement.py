@@ -16,7 +16,7 @@ from casadi_fim.control.projection.growth import Spectrum, with_feedback_for, wi
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.rollout import Rollout, grid_nodes, grid_shares
 from casadi_fim.numerics.cells.collocation import NODES
-from casadi_fim.numerics.cells.survey import CHECKS, TO_CHECKS, TO_POWERS, interpolation_errors
+from casadi_fim.numerics.cells.survey import CHECKS, TO_CHECKS, TO_POWERS, extremes, interpolation_errors
 from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.curves.sampling import sampled
 from casadi_fim.numerics.values.arrays import Array, Mask
@@ -45,10 +45,7 @@ def fit_meshes(state: SolverState, other: Iterate | None = None, check_growth: b
     if state.unchecked_steps >= max(tuning.GROWTH_CHECK_STEPS, state.steps // 2) or check_growth:
         state.unchecked_steps = 0
         state.unchecked_gain = 0.0 if check_growth else state.unchecked_gain
-        if not iterate.problem.runs[0].equations.has_constant_spectrum:
-            iterate = with_feedback(iterate, state.hessian.max_growth)
-        if iterate is state.iterate and followed:
-            iterate = on_meshes(iterate, _with_feedback_for_amplification(state.linearisation))
+        iterate = _with_more_feedback(state.linearisation, state.hessian.max_growth)
     if followed and (check_growth or other is not None):
         iterate = with_cells_for_jacobian(iterate, followed)
     if other is not None and iterate is state.iterate:
@@ -61,31 +58,46 @@ def with_feedback(iterate: Iterate, max_growth: float, spectra: list[Spectrum] |
     return on_meshes(iterate, [with_feedback_for(spectrum, own[0], max_growth) for spectrum, own in pairs])
 
 
-def _with_feedback_for_amplification(linearisation: Linearisation) -> list[Mesh]:
-    """Eigenvalues miss the polynomial growth in a long chain of integrators, so this follows an error through them."""
-    discretisation, meshes = linearisation.discretisation, []
-    states, followed = discretisation.slots.states[0], discretisation.slots.followed
-    for index, (frame, (rollout, *_)) in enumerate(
-        zip(discretisation.frames, linearisation.iterate.rollouts, strict=True)
-    ):
-        sizes, mesh = np.array(rollout.peaks(followed)), rollout.decision.mesh
-        # A state that stays near zero is as large as what one cell would add to it, were nothing to cancel.
-        added = (np.abs(linearisation.qp.transitions[frame.cells, states, states]) @ sizes).max(axis=0)
-        sizes = np.maximum(sizes, tuning.MIN_STATE_RANGE * added)
-        starts = np.append(frame.cells.start, discretisation.feedback_stages(index))
-        places = starts[:, None] * discretisation.slots.width + np.arange(states.start, states.stop)
-        errors = linearisation.cut_qp.sweep_on(np.tile(sizes, len(starts)), places.ravel())[frame.cells, states]
-        times = mesh.cells[((np.abs(errors) > tuning.MAX_AMPLIFICATION * sizes) & (sizes > 0)).any(axis=1)]
-        if len(times):
-            edges = np.concatenate([[0.0], mesh.feedback_times, mesh.cells[-1:]])
-            intervals, firsts = np.unique(edges.searchsorted(times) - 1, return_index=True)
-            spacings = (times[firsts] - edges[intervals]) / tuning.GROWTH_SLACK
-            wanted = [
-                np.arange(edges[k], edges[k + 1], spacing)[1:] for k, spacing in zip(intervals, spacings, strict=True)
-            ]
-            mesh = with_feedback_near(rollout, np.concatenate(wanted))
-        meshes.append(mesh)
-    return meshes
+def _with_more_feedback(linearisation: Linearisation, max_growth: float) -> Iterate:
+    """Eigenvalues miss the polynomial growth in a long chain of integrators, so an error is followed through them too.
+
+    They are found only if that error grows, or does not cover all the states.
+    """
+    iterate, followed = linearisation.iterate, linearisation.discretisation.slots.followed
+    growths = [_amplification(linearisation, index) for index in range(len(iterate.rollouts) * bool(followed))]
+    is_calm = len(followed) >= iterate.problem.states and all(each.max() < np.exp(max_growth) for each in growths)
+    is_calm = is_calm or (not followed and iterate.problem.runs[0].equations.has_constant_spectrum)
+    if not is_calm and (cut := with_feedback(iterate, max_growth)) is not iterate:
+        return cut
+    meshes = [_with_feedback_against(growth, own[0]) for growth, own in zip(growths, iterate.rollouts, strict=False)]
+    return on_meshes(iterate, meshes) if meshes else iterate
+
+
+def _amplification(linearisation: Linearisation, index: int) -> Array:
+    """By each cell, of an error that starts anew at each feedback time, with every state at its own size."""
+    discretisation, rollout = linearisation.discretisation, linearisation.iterate.rollouts[index][0]
+    states, cells = discretisation.slots.states[0], discretisation.frames[index].cells
+    sizes = np.array(rollout.peaks(discretisation.slots.followed))
+    # A state that stays near zero is as large as what one cell would add to it, were nothing to cancel.
+    added = extremes(np.abs(linearisation.qp.transitions[cells, states, states]) @ sizes)[0]
+    sizes = np.maximum(sizes, tuning.MIN_STATE_RANGE * np.array(added))
+    starts = [cells.start, *discretisation.feedback_stages(index).tolist()]
+    places = [
+        start * discretisation.slots.width + place for start in starts for place in range(states.start, states.stop)
+    ]
+    errors = linearisation.cut_qp.sweep_on(np.concatenate([sizes] * len(starts)), np.array(places))[cells, states]
+    return (np.abs(errors.T) / np.where(sizes > 0, sizes, np.inf)[:, None]).max(axis=0)
+
+
+def _with_feedback_against(amplification: Array, rollout: Rollout) -> Mesh:
+    mesh = rollout.decision.mesh
+    if not len(times := mesh.cells[amplification > tuning.MAX_AMPLIFICATION]):
+        return mesh
+    edges = np.concatenate([[0.0], mesh.feedback_times, mesh.cells[-1:]])
+    intervals, firsts = np.unique(edges.searchsorted(times) - 1, return_index=True)
+    spacings = (times[firsts] - edges[intervals]) / tuning.GROWTH_SLACK
+    wanted = [np.arange(edges[k], edges[k + 1], spacing)[1:] for k, spacing in zip(intervals, spacings, strict=True)]
+    return with_feedback_near(rollout, np.concatenate(wanted))
 
 
 def with_fitting_cells(iterate: Iterate, feasibility: Feasibility, followed: tuple[int, ...]) -> Iterate:

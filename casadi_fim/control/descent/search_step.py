@@ -111,6 +111,6 @@ def _with_lower_barrier(state: SolverState, step: SearchStep, tolerance: float) 
         if state.gap <= min(decrease, state.cost_scale + step.merit.paid):
             break
         wanted = min(max(decrease, state.gap / tuning.MAX_GAP_DECREASE), state.gap / tuning.MIN_GAP_DECREASE)
-        state.gap = max(wanted, least)
+        state.gap = max(min(wanted, state.cost_scale + step.merit.paid), least)
         step = solve_step(state)
     return step

@@ -48,6 +48,14 @@ class Discretisation:
             self.visible = np.concatenate([self.visible, *map(self.feedback_places, range(len(decisions)))], axis=None)
         self._lay_out_rows(decisions)
 
+    @staticmethod
+    def of(problem: Problem, decisions: Sequence[Decision], followed: tuple[int, ...]) -> "Discretisation":
+        """The last one that was made for a problem serves again, as a mesh is often tried twice."""
+        last = problem.cache.get(Discretisation)
+        if last is None or not (last.fits(decisions) and last.slots.followed == followed):
+            problem.cache[Discretisation] = last = Discretisation(problem, decisions, followed)
+        return last
+
     def _lay_out_rows(self, decisions: Sequence[Decision]) -> None:
         groups, scenarios, slots = self.problem.groups, len(self.problem.scenarios), self.slots
         self.box_rows, counts = self._box_rows[-1].stop, []

@@ -18,6 +18,7 @@ from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.rollout import Rollout, require_finite
 from casadi_fim.numerics.cells.assembly import assemble
 from casadi_fim.numerics.cells.collocation import NODES, collocate
+from casadi_fim.numerics.curves.sampling import sampled
 from casadi_fim.numerics.riccati.stagewise import StagewiseQP
 from casadi_fim.numerics.values.arrays import Array
 
@@ -77,7 +78,13 @@ def followed_states(iterate: Iterate, state_count: int) -> tuple[int, ...]:
 
 def feedback_states(rollouts: list[Rollout]) -> Array:
     """x at a run's feedback times, as (times, scenarios, states)."""
-    return np.stack([rollout.state.at(rollout.decision.mesh.feedback_times) for rollout in rollouts], axis=1)
+    return np.stack(
+        [
+            sampled(rollout.curve, rollout.decision.mesh.feedback_times, rollout.run.equations.states)
+            for rollout in rollouts
+        ],
+        axis=1,
+    )
 
 
 class Lineariser:
@@ -113,7 +120,10 @@ class Lineariser:
         """Unless it `is_rollout`, the iterate is only a reference that has states. Raises IntegrationError."""
         problem, decisions = self._problem, iterate.decisions
         if near is None or not near.discretisation.fits(decisions):
-            near, discretisation = None, Discretisation(problem, decisions, followed_states(iterate, self._state_count))
+            near, discretisation = (
+                None,
+                Discretisation.of(problem, decisions, followed_states(iterate, self._state_count)),
+            )
         else:
             discretisation = near.discretisation
         values, slots = discretisation.values(iterate) if is_rollout else np.empty(0), discretisation.slots

@@ -86,9 +86,9 @@ class Frame:
             )
 
     def placed(self, unknowns: Indices, gradients: Array) -> tuple[Indices, Array]:
-        """For rows of a few of the run's unknowns each: the first stage that has them all, and the rows there."""
+        """For rows of two of the run's unknowns and a static one: the first stage that has all, and the rows there."""
         slots, ends = self._slots, self.opened.cumsum()
-        stages = ends.searchsorted(unknowns.max(axis=1), "right")
+        stages = ends.searchsorted(np.maximum(unknowns[:, 0], unknowns[:, 1]), "right")
         is_static = unknowns < slots.static.stop - slots.static.start
         places = unknowns + np.where(is_static, slots.static.start, slots.width - ends[stages, None])
         places += slots.width * np.arange(len(stages))[:, None]

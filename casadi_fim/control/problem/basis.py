@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.lapack import dpbtrf, dpbtrs
 
 from casadi_fim.numerics.curves.curve import Curve, subdivide
-from casadi_fim.numerics.curves.sampling import basis_at, power_form, refined_spline, sampled
+from casadi_fim.numerics.curves.sampling import basis_at, power_form, refined_spline, sampled, spline_pieces
 from casadi_fim.numerics.curves.signal import Signal
 from casadi_fim.numerics.values.arrays import Array, Indices
 from casadi_fim.numerics.values.times import union
@@ -38,7 +38,6 @@ class Basis:
             [breaks[:1]] * (self.order - 1) + [breaks] + [breaks[-1:]] * (self.order - 1), dtype=float
         )
         self.masses = (knots[self.order :] - knots[: -self.order]) / self.order  # The integral of each function.
-        self._windows = np.arange(self.pieces)[:, None] + np.arange(self.order)
         self._to_powers = power_form(knots, self.order)
         self.cache: dict = {}  # What others derive from the basis alone.
 
@@ -57,7 +56,7 @@ class Basis:
 
     def curve(self, coefficients: Array) -> Curve:
         corners = self.breaks[1:-1] if self.stepwise else None
-        return Curve(self.breaks, self._to_powers @ coefficients.take(self._windows, axis=0), corners)
+        return Curve(self.breaks, spline_pieces(self._to_powers, coefficients), corners)
 
     def signal(self, coefficients: Array) -> Signal:
         """The same function as `curve`."""
@@ -69,7 +68,7 @@ class Basis:
 
     def sample(self, times: Array, derivative: bool = False) -> "Samples":
         pieces, values = self.at(times, derivative)
-        return Samples(self._windows.take(pieces, axis=0), values, self.size)
+        return Samples(pieces[:, None] + np.arange(self.order), values, self.size)
 
     def at(self, times: Array, derivative: bool = False) -> tuple[Indices, Array]:
         """The piece that each time is in, and there the values or the slopes of the functions that act on it."""

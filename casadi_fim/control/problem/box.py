@@ -33,9 +33,10 @@ class Box:
         earliest, latest = self.time_ranges(decision.times)
         self.low, self.high = np.concatenate([choices.low, low, earliest]), np.concatenate([choices.high, high, latest])
         self.movable = self.low < self.high
-        sides = np.array([self.high, -self.low])
-        are_lower, places = np.nonzero(self.movable & (sides < np.inf))
-        self._parts = [(places[:, None].repeat(3, axis=1), _ONE_SIDED[are_lower], sides[are_lower, places], False)]
+        sides = np.concatenate([self.high, -self.low])
+        rows = (np.concatenate([self.movable] * 2) & (sides < np.inf)).nonzero()[0]
+        are_lower, places = np.divmod(rows, len(self.low))
+        self._parts = [(places.repeat(3).reshape(-1, 3), _ONE_SIDED.take(are_lower, axis=0), sides[rows], False)]
         if inputs.has_rate_bounds:
             self._add_rates(len(decision.static) + np.arange(channels, size * channels), channels)
         if run.free_times:

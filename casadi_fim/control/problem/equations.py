@@ -220,15 +220,16 @@ class Equations:
     @functools.cached_property
     def state_matrix(self) -> Batch:
         """(t, x, v, k, w) -> df/dx, by rows."""
-        return Batch(self._at(self._x), [ca.jacobian(self._rate[: self.states, :], self._x).T])
+        return Batch(self._at(self._x), [self._state_matrix.T])
 
     @functools.cached_property
     def has_constant_spectrum(self) -> bool:
-        """Whether the eigenvalues of df/dx are the same for every decision, as its diagonal blocks then are."""
-        matrix = ca.jacobian(self._rate[: self.states, :], self._x)
-        count, order, edges = (matrix.sparsity() + ca.Sparsity.diag(self.states)).scc() if self.states else (0, [], [])
-        blocks = [ca.vec(matrix[own, own]) for own in (order[edges[k] : edges[k + 1]] for k in range(count))]
-        return not ca.depends_on(ca.vertcat(ca.SX(0, 1), *blocks), ca.vertcat(self._x, self._q, self._v))
+        """Whether df/dx is the same for every decision."""
+        return not ca.depends_on(self._state_matrix, ca.vertcat(self._x, self._q, self._v))
+
+    @functools.cached_property
+    def _state_matrix(self) -> ca.SX:
+        return ca.jacobian(self._rate[: self.states, :], self._x)
 
     @functools.cached_property
     def input_derivatives(self) -> Batch | None:

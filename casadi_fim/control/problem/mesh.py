@@ -5,7 +5,7 @@ curvatures, and to bound a constrained quantity by its Bernstein coefficients.
 """
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class Mesh:
     cache: dict = field(default_factory=dict, init=False, repr=False)  # What others derive from the mesh alone.
 
     def __getstate__(self) -> dict:
-        return vars(self) | {"cache": {}}
+        return {field.name: getattr(self, field.name) for field in fields(self)} | {"cache": {}}
 
     @staticmethod
     def on(basis: Basis, edges: Array) -> "Mesh":
@@ -77,6 +77,11 @@ class Mesh:
         """The piece that each cell is in."""
         return self.basis.breaks[1:-1].searchsorted(self.cells, "right")
 
+    @functools.cached_property
+    def halved(self) -> "Mesh":
+        """Refined everywhere."""
+        return self.refined(np.ones(len(self.cells) - 1, bool))
+
     def with_cells_split(self, chosen: Mask) -> "Mesh":
         """Itself if that cannot be done."""
         cells = halved(self.cells, chosen)
@@ -108,7 +113,8 @@ def joined(edges: Array, others: Array) -> Array:
     return union(edges, others[distances > 1e-13 * edges[-1]])
 
 
-def largest_shares(shares: Array, covered: float) -> Mask:
-    """The fewest entries that make up a fraction `covered` of the sum."""
+def largest_shares(shares: Array, *covered: float) -> list[Mask]:
+    """For each fraction, the fewest entries that make up so much of the sum."""
     ranked = np.sort(shares)[::-1]
-    return shares >= ranked[min(np.searchsorted(ranked.cumsum(), covered * ranked.sum()), len(ranked) - 1)]
+    sums = ranked.cumsum()
+    return [shares >= ranked[sums[:-1].searchsorted(fraction * sums[-1])] for fraction in covered]

@@ -76,3 +76,11 @@ void refined_spline(int pieces, int channels, const double *knots, const double 
         }
     }
 }
+
+/* `spline_pieces`. */
+void spline_pieces(int pieces, int order, int channels, const double *powers, const double *coefficients, double *found) {
+    clear(found, (Count)pieces * order * channels);
+    for (Count row = 0; row < (Count)pieces * order; row++, found += channels, powers += order)
+        for (Count i = 0; i < order; i++)
+            for (Count j = 0; j < channels; j++) found[j] += powers[i] * coefficients[(row / order + i) * channels + j];
+}

@@ -76,3 +76,13 @@ def refined_spline(knots: Array, coefficients: Array, finer: Array) -> Array:
         shares = (finer[level : level + size, None] - left) / (right - left)
         values = values[:, :-1] + shares[:, :, None] * (values[:, 1:] - values[:, :-1])
     return values[:, 0].clip(low, high)
+
+
+def spline_pieces(powers: Array, coefficients: Array) -> Array:
+    """A `Curve`'s coefficients, from those of the B-splines with that `power_form`."""
+    pieces, order, _ = powers.shape
+    if (code := routines.library()) and coefficients.flags.carray and coefficients.dtype == float:
+        found = np.empty((pieces, order, coefficients.shape[1]))
+        code.spline_pieces(*found.shape, pointer(powers), pointer(coefficients), pointer(found))
+        return found
+    return powers @ coefficients[np.arange(pieces)[:, None] + np.arange(order)]
