@@ -2,7 +2,7 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,12 +22,16 @@ _ROUNDING = 2e-11  # Files give pi/2 to 11 decimals or more. Exact zeros and one
 
 @dataclass(frozen=True)
 class Body:
-    """What `joint` moves. Its frame is that of the joint's child link, and `pose` places it in body `parent`."""
+    """What `joint` moves. Its frame is that of the joint's child link, and `pose` places it in body `parent`.
+
+    `links` has the pose in that frame of each link that is part of it.
+    """
 
     joint: Joint
     parent: int
     pose: Array
     pseudo_inertia: Array
+    links: dict[str, Array]
 
 
 def moving_bodies(links: dict[str, Array], joints: list[Joint], locked: Locked) -> list[Body]:
@@ -42,16 +46,22 @@ def moving_bodies(links: dict[str, Array], joints: list[Joint], locked: Locked) 
             pose = pose @ _displacement(joint, held[joint.name])
         elif joint.kind != "fixed":
             _require_supported(joint)
-            bodies.append(Body(joint, body, _snapped(pose), np.zeros((4, 4))))
+            bodies.append(Body(joint, body, _snapped(pose), np.zeros((4, 4)), {}))
             body, pose = len(bodies) - 1, np.eye(4)
         placed[joint.child] = body, pose
         if body != GROUND:
             bodies[body].pseudo_inertia[:] += pose @ links[joint.child] @ pose.T
+            bodies[body].links[joint.child] = pose
     if not bodies:
         raise FimError("no joint moves. A model needs a revolute, continuous or prismatic joint that is not locked.")
     if len(bodies) > MAX_JOINTS:
         raise FimError(f"{len(bodies)} joints move, and the limit is {MAX_JOINTS}. Hold some with locked=.")
     return bodies
+
+
+def typical_length(bodies: Sequence[Body]) -> float:
+    """The longest distance from one joint to the next, or a metre if there is none."""
+    return float(max((np.linalg.norm(body.pose[:3, 3]) for body in bodies if body.parent != GROUND), default=0) or 1)
 
 
 def _from_the_root(links: dict[str, Array], joints: list[Joint]) -> list[Joint]:

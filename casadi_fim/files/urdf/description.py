@@ -13,11 +13,12 @@ from casadi_fim.numerics.values.arrays import Array
 
 MOVING = ("revolute", "continuous", "prismatic")
 FREE = ("floating", "planar", "spherical")
+MOMENTS = (("ixx", "ixy", "ixz"), ("ixy", "iyy", "iyz"), ("ixz", "iyz", "izz"))
 
 MAX_PARTS = 5000
 
 _EXPAND = "Expand it first, as in `xacro robot.urdf.xacro > robot.urdf`."
-_MOMENTS = (("ixx", "ixy", "ixz"), ("ixy", "iyy", "iyz"), ("ixz", "iyz", "izz"))
+_RELATIVE_ROUNDING, _ROUNDING = 1e-12, 1e-15  # Against a link's largest moment; in kg m^2 or kg.
 
 
 @dataclass(frozen=True)
@@ -79,13 +80,20 @@ def _pseudo_inertia(link: Element) -> Array:
     if (inertial := _only(link, "inertial", place)) is None:
         return np.zeros((4, 4))
     mass, tensor = _number(_required(inertial, "mass", place), "value", place), _required(inertial, "inertia", place)
-    inertia = np.array([[_number(tensor, key, place) for key in row] for row in _MOMENTS])
+    inertia = np.array([[_number(tensor, key, place) for key in row] for row in MOMENTS])
+    mass, inertia = _without_rounding(np.array(mass)).item(), _without_rounding(inertia)
     if min(mass, *np.diag(inertia)) < 0:
         raise FimError(f"{place} has a negative mass or moment of inertia. Check its <inertial>.")
     central = np.diag([0, 0, 0, mass])
     central[:3, :3] = np.trace(inertia) / 2 * np.eye(3) - inertia
-    pose = _pose(inertial, place)
+    pose = pose_of(inertial, place)
     return pose @ central @ pose.T
+
+
+def _without_rounding(values: Array) -> Array:
+    """CAD programs write what is left of a sum that should be zero, such as -5e-20."""
+    noise = _RELATIVE_ROUNDING * np.abs(values).max()
+    return np.where((values >= -max(noise, _ROUNDING)) & (values <= noise), 0.0, values)
 
 
 def _joint(node: Element) -> Joint:
@@ -99,26 +107,32 @@ def _joint(node: Element) -> Joint:
     direction = _numbers(axis, "xyz", place, (1, 0, 0))
     if not direction.any():
         raise FimError(f"{place} has an axis of zero length. Give it a direction.")
-    keys = ("velocity", "effort", "acceleration", *(() if kind == "continuous" else ("lower", "upper")))
     return Joint(
         name=node.attrib["name"],
         kind=kind,
         parent=parent,
         child=child,
-        pose=_pose(node, place),
+        pose=pose_of(node, place),
         axis=direction / math.hypot(*direction),
-        limits={} if limit is None else {key: _number(limit, key, place) for key in keys if key in limit.attrib},
+        limits={} if limit is None else _limits(limit, kind, place),
         damping=_number(dynamics, "damping", place, 0),
         friction=_number(dynamics, "friction", place, 0),
         mimic=None if mimic is None else _mimic(mimic, place),
     )
 
 
+def _limits(node: Element, kind: str, place: str) -> dict[str, float]:
+    ranges = () if kind == "continuous" else ("lower", "upper")
+    keys = ("velocity", "effort", "drake:acceleration", "acceleration", *ranges)  # With both, the plain one counts.
+    return {key.removeprefix("drake:"): _number(node, key, place) for key in keys if key in node.attrib}
+
+
 def _mimic(node: Element, place: str) -> Mimic:
     return Mimic(_text(node, "joint", place), _number(node, "multiplier", place, 1), _number(node, "offset", place, 0))
 
 
-def _pose(node: Element, place: str) -> Array:
+def pose_of(node: Element, place: str) -> Array:
+    """The transform that the element's <origin> gives."""
     origin, pose = _only(node, "origin", place), np.eye(4)
     pose[:3, 3] = _numbers(origin, "xyz", place, (0, 0, 0))
     if origin is not None and "quat_xyzw" in origin.attrib:

@@ -5,6 +5,7 @@ mass, and its mass. A parameter that is given as zero adds nothing to the expres
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -16,10 +17,21 @@ STANDARD = ("Izz", "Ixx", "Iyy", "Ixy", "Ixz", "Iyz", "mx", "my", "mz", "m")
 LENGTH_POWERS = (2, 2, 2, 2, 2, 2, 1, 1, 1, 0)  # Each one's unit is kg m^power.
 
 
-def standard_parameters(body: Body) -> Array:
-    second = body.pseudo_inertia[:3, :3]
-    inertia = np.trace(second) * np.eye(3) - second
-    return np.r_[inertia[(2, 0, 1, 0, 0, 1), (2, 0, 1, 1, 2, 2)], body.pseudo_inertia[3]]
+def standard_parameters(pseudo_inertia: Array | ca.SX) -> list[Any]:
+    """In the order of STANDARD, as numbers or as expressions."""
+    xx, yy, zz = (pseudo_inertia[i, i] for i in range(3))
+    products = [-pseudo_inertia[i, j] for i, j in ((0, 1), (0, 2), (1, 2))]
+    return [xx + yy, yy + zz, xx + zz, *products, *(pseudo_inertia[3, j] for j in range(4))]
+
+
+def pseudo_inertia_of(standard: Array) -> Array:
+    zz, xx, yy, xy, xz, yz, *last = standard
+    inertia = np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]])
+    return np.vstack([np.c_[np.trace(inertia) / 2 * np.eye(3) - inertia, last[:3]], last])
+
+
+def standard_names(count: int) -> list[str]:
+    return [f"{kind}{number}" for number in range(1, count + 1) for kind in STANDARD]
 
 
 def torques(bodies: Sequence[Body], gravity: Array, standard: ca.SX, q: ca.SX, qd: ca.SX, qdd: ca.SX) -> ca.SX:
