@@ -94,6 +94,13 @@ def test_a_pendulum_has_its_textbook_parameters_and_friction(read):
     assert "Iyy1" in repr(robot) and robot.rest_state.tolist() == [0.5, 0]
 
 
+@pytest.mark.parametrize("others", ["0.1", "0"])
+def test_what_rounding_leaves_of_a_moment_is_zero(others, read):
+    text = PENDULUM.replace('"0.1"', f'"{others}"')
+    rounded, exact = (read(text.replace('izz="0.01"', f'izz="{moment}"')) for moment in ("-5e-20", "0"))
+    assert rounded.parameters.tolist() == exact.parameters.tolist()
+
+
 def test_names_tell_what_is_grouped(read):
     second = SLIDER.replace("prismatic", "revolute").replace('"0 0 -1"/>', '"0 1 0"/><origin xyz="0 0 -0.8"/>')
     groups = read(PENDULUM.replace("</robot>", second)).groups
@@ -113,6 +120,7 @@ def test_the_limits_are_the_files(read):
     assert len(forward.constraints) == 4 and np.ravel(forward.input_bounds).tolist() == [-20, 20]
     assert np.ravel(inverse.input_bounds).tolist() == [-6, 6]
     assert read(PENDULUM.replace("<limit", '<limit acceleration="9"')).input_bounds[1] == 9
+    assert read(PENDULUM.replace("<limit", '<limit drake:acceleration="8"')).input_bounds[1] == 8
     assert len(read(PENDULUM.replace("revolute", "continuous")).constraints) == 4
 
 
@@ -145,6 +153,7 @@ def test_a_joint_that_mimics_a_locked_one_is_held_with_it(read):
         ('value="2"', 'value="2,5"', "decimal point"),
         ('value="2"', 'value="nan"', "finite"),
         ('value="2"', 'value="-2"', "negative mass"),
+        ('izz="0.01"', 'izz="-1e-9"', "negative mass or moment"),
         ('ixx="0.1"', "", "has no ixx"),
         ("0 1 0", "0 1", "3 finite numbers"),
         ("0 1 0", "0 0 0", "zero length"),

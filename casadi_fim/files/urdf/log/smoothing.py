@@ -4,7 +4,7 @@ The quintic spline q minimises
 
     sum over the samples of dt (q - logged)^2  +  integral of (d^4 q / dt^4)^2 / (2 pi cutoff)^8
 
-where dt is the time that a sample stands for. On even stamps, away from the ends, that is the filter
+where dt is the time that a sample stands for. On even stamps, away from the ends, that is within 1% of the filter
 1 / (1 + (f / cutoff)^8): a Butterworth of order four, run forward and backward, which has no lag. Unlike that filter it
 needs no even stamps and no padding, and it follows a constant jerk exactly, right up to the ends.
 """
@@ -23,7 +23,7 @@ _DEGREE, _ORDER = 5, 4  # Of the spline; of the derivative that is penalised.
 _KNOTS_PER_PERIOD = 4  # Of the cutoff. The filter passes 0.4% at twice the cutoff, which is all that they can hold.
 # In periods of the cutoff: the longest gap that is smoothed over, the shortest stretch that is smoothed, and how far
 # from its ends the acceleration is still much less certain than inside.
-LONGEST_GAP, SHORTEST_STRETCH, _MARGIN = 1.0, 2.0, 0.5
+LONGEST_GAP, SHORTEST_STRETCH, _MARGIN = 1.0, 3.0, 1.0
 _FEWEST_SAMPLES = 8
 
 
