@@ -84,6 +84,13 @@ def test_the_positions_choose_the_cutoff_where_the_torques_say_nothing(size, arm
     assert np.abs(motion_in(recording, arm)[2] - motion(recording.times)[2]).max() < 0.1
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_what_the_model_lacks_is_not_explained_by_blurring_the_motion(seed, arm):
+    times, positions, measured = logged(arm, seed=seed)
+    recording = arm.recording(times, positions, measured + 2 * np.sin(3 * positions + 1) + np.sin(times)[:, None])
+    assert np.abs(motion_in(recording, arm)[0] - motion(recording.times, seed=seed)[0]).max() < 0.006
+
+
 def test_averaging_does_not_blur_the_reversals_of_friction(arm):
     times, sticky = np.arange(3000) / 500, np.r_[arm.parameters[:-3], 5, 5, 5]
     recording = arm.recording(times, motion(times)[0], torques(arm, motion(times), sticky), cutoff=20)

@@ -1,4 +1,4 @@
-"""Robot arms from URDF files: the description, its moving bodies, their torques, the base parameters, the model."""
+"""Robot arms from URDF files: their bodies, drives and parameters, the model, its logs, and the file written back."""
 
 from casadi_fim.files.urdf.robot import Robot, read_urdf
 

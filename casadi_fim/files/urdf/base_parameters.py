@@ -12,7 +12,7 @@ import numpy as np
 
 from casadi_fim.files.urdf.bodies import typical_length
 from casadi_fim.files.urdf.mechanism import Mechanism
-from casadi_fim.files.urdf.newton_euler import LENGTH_POWERS
+from casadi_fim.files.urdf.newton_euler import LENGTH_POWERS, torques
 from casadi_fim.numerics.values.arrays import Array
 
 _MOTIONS = 60
@@ -52,7 +52,9 @@ def base_parameters(mechanism: Mechanism) -> BaseParameters:
     units = np.r_[units, 1 / np.linalg.norm(stack[:, inertial:], axis=0)]
     stack *= units
     kept = _independent_columns(stack, inertial)
-    shares = np.linalg.lstsq(stack[:, kept], stack)[0]
+    shares, leads = np.zeros((len(kept), len(units))), [column for column in kept if column < inertial]
+    shares[: len(leads), :inertial] = np.linalg.lstsq(stack[:, leads], stack[:, :inertial])[0]
+    shares[:, inertial:] = np.linalg.lstsq(stack[:, kept], stack[:, inertial:])[0]
     inexact = np.linalg.norm(stack - stack[:, kept] @ shares, axis=0) > _EXACT
     shares[np.abs(shares) < np.where(inexact, _FAINT, _EXACT)] = 0
     shares[:, kept] = np.eye(len(kept))
@@ -76,14 +78,16 @@ def base_parameters(mechanism: Mechanism) -> BaseParameters:
 
 def _stacked_regressor(mechanism: Mechanism, length: float) -> Array:
     """Y for motions of order one, in a time that makes gravity as large as the other accelerations."""
-    count, rate = len(mechanism.bodies), np.sqrt((np.linalg.norm(mechanism.gravity) or length) / length)
-    motion, standard = ca.SX.sym("motion", count, 3), ca.SX.sym("standard", len(mechanism.names))
-    regressor = ca.jacobian(mechanism.torques(standard, *ca.horzsplit(motion)), standard)
-    evaluate = ca.Function("regressor", [motion], [regressor])
+    count, weight = len(mechanism.bodies), np.linalg.norm(mechanism.gravity) or length
+    motion, standard = ca.SX.sym("motion", count, 3), ca.SX.sym("standard", mechanism.inertial_count)
+    q, qd, qdd = ca.horzsplit(motion)
+    rigid = ca.jacobian(torques(mechanism.bodies, mechanism.gravity * length / weight, standard, q, qd, qdd), standard)
+    rate = np.sqrt(weight / length)  # Of that time, in which the drives' torques must be put as well.
+    drives = mechanism.drives.regressor(qd * rate, qdd * rate**2) / rate**2
+    evaluate = ca.Function("regressor", [motion], [ca.horzcat(rigid, drives)])
     strokes = np.array([[length if body.joint.slides else 1.0] for body in mechanism.bodies])
-    samples = np.random.default_rng(0).uniform(-1, 1, (_MOTIONS, count, 3)) * strokes * (np.pi, rate, rate**2)
-    stack = np.vstack([evaluate(sample).full() * strokes for sample in samples])
-    return stack / ((length * rate) ** 2 * np.sqrt(_MOTIONS))
+    samples = np.random.default_rng(0).uniform(-1, 1, (_MOTIONS, count, 3)) * strokes * (np.pi, 1, 1)
+    return np.vstack([evaluate(sample).full() * strokes for sample in samples]) / (length**2 * np.sqrt(_MOTIONS))
 
 
 def _independent_columns(stack: Array, inertial: int) -> list[int]:

@@ -4,9 +4,13 @@ The positions alone cannot tell an arm's vibration from an encoder's periodic er
 white. The torques can: a true acceleration takes torque, and a false one does not. So the cutoff is that at which the
 model best explains the torques as they were logged. Among cutoffs that the torques cannot tell apart, it is the one
 with the least generalised cross-validation error in the positions.
+
+A blurred motion may happen to explain what the model lacks. So the torques may not take the cutoff near the band of the
+motion as a whole, which is far larger than any encoder's error.
 """
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +26,7 @@ _ENOUGH = 0.9  # The share of the positions that a cutoff should keep: the other
 _TRIAL_ROWS = 1000
 _ENDS = 0.05  # The share of the rows at either end that the trial leaves out, as a recording would leave out some.
 _TIE = 3.0  # In standard deviations of the chi-square that the parameters absorb.
+_BLURRED, _CLEARANCE = 0.03, 4.0  # That band ends where this share of the motion is lost; stay this many times above.
 _ROUNDING = 1e-12  # rad or m
 
 
@@ -62,9 +67,25 @@ def _best_motion(log: Log, cutoffs: Array, regression: Regression) -> Motion:
         warnings.warn(message, FimWarning, stacklevel=5)
     usable = shares >= _ENOUGH * shares.max()
     motions = [smoothed(log.position_times, log.positions, cutoff) for cutoff in cutoffs[usable].tolist()]
+    misfits = {motion.cutoff: _misfit(log, rows, motion) for motion, rows in zip(motions, kept[usable], strict=True)}
+    errors = {cutoff: misfit.cross_validation for cutoff, misfit in misfits.items()}
+    band = min((cutoff for cutoff, misfit in misfits.items() if misfit.share <= _BLURRED), default=np.inf)
+    lowest = min(_CLEARANCE * band, min(errors, key=errors.__getitem__))
+    motions = [motion for motion in motions if motion.cutoff >= 0.99 * lowest]
     shared = np.all([motion.stretch_at(log.torque_times, margin=0) >= 0 for motion in motions], axis=0)
-    ties = _ties(log, _trial_rows(shared), motions, regression)
-    return min(ties, key=lambda motion: _cross_validation_error(log, _kept(log, motion.cutoff), motion))
+    return min(_ties(log, _trial_rows(shared), motions, regression), key=lambda motion: errors[motion.cutoff])
+
+
+class _Misfit(NamedTuple):
+    share: float  # Of the positions' spread.
+    cross_validation: float  # As a mean of logarithms over the joints, so that their units do not matter.
+
+
+def _misfit(log: Log, rows: Mask, motion: Motion) -> _Misfit:
+    squares = np.mean((motion(log.position_times[rows]) - log.positions[rows]) ** 2, axis=0) + _ROUNDING**2
+    left = max(1 - motion.degrees_of_freedom / rows.sum(), _ROUNDING)
+    spread = log.positions.var(axis=0).sum() + _ROUNDING**2
+    return _Misfit(float(np.sqrt(squares.sum() / spread)), float(np.log(squares / left**2).mean()))
 
 
 def _trial_rows(allowed: Mask) -> Indices:
@@ -82,10 +103,3 @@ def _ties(log: Log, rows: Indices, motions: list[Motion], regression: Regression
     deviances = np.array([2 * seen.sum(axis=0) @ np.log(fit.scatter) for fit in fits])
     allowed = deviances.min() + _TIE * np.sqrt(2 * len(fits[0].parameters))
     return [motion for motion, deviance in zip(motions, deviances, strict=True) if deviance <= allowed]
-
-
-def _cross_validation_error(log: Log, rows: Mask, motion: Motion) -> float:
-    """As a mean of logarithms over the joints, so that their units do not matter."""
-    errors = motion(log.position_times[rows]) - log.positions[rows]
-    left = max(1 - motion.degrees_of_freedom / len(errors), _ROUNDING)
-    return float(np.log((np.mean(errors**2, axis=0) + _ROUNDING**2) / left**2).mean())

@@ -33,7 +33,7 @@ def possible_bodies(mechanism: Mechanism, base: BaseParameters, values: Array) -
     physical = physical_parameters(replace(mechanism, drives=replace(mechanism.drives, terms=[])))
     point, left = _nearest(physical, root @ base.grouping[rows, :count] / size, root @ values[rows] / size)
     cause = "No possible masses and inertias have these base parameters"
-    change = f"change the torques by {100 * left:.2g}% over random motions"
+    change = f"change the torques by {100 * left:.3g}% over random motions"
     remedy = "Read the robot with physical=True, and fit again with its prior."
     if not left <= _TOO_FAR:
         raise FimError(f"{cause}, and the nearest would {change}. Nothing was written. {remedy}")
