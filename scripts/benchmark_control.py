@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))  # The problems are those of the tests.
 
-from benchmarking import fatrop
+from benchmarking import fatrop, loop
 from benchmarking.masses import chain_of_masses
 
 from casadi_fim.numerics.values.tables import format_table
@@ -66,6 +66,22 @@ def seconds_of(problem: Textbook) -> float:
     return time.process_time() - began
 
 
+def close_the_loop(repeats: int) -> None:
+    ours, theirs = [], []
+    for _ in range(repeats):
+        ours.append(loop.by_solve_again())
+        theirs.append(loop.by_fatrop(ours[-1].states))
+    noisy, rows = loop.by_solve_again(noise=0.01), []
+    for name, runs in (("solve_again", ours), ("Fatrop, warm", theirs), ("solve_again, noisy and soft", [noisy])):
+        seconds = 1e3 * np.min([run.seconds for run in runs], axis=0)
+        rows.append([name, np.median(seconds), seconds.max(), runs[0].failures])
+    print(format_table(["a loop of 50 solves", "median, ms", "longest, ms", "failures"], rows))
+    difference = np.abs(np.divide(ours[0].costs, theirs[0].costs) - 1).max()
+    print(
+        f"The ratio of the medians is {rows[0][1] / rows[1][1]:.1f}, and the costs differ by {difference:.0e} at most."
+    )
+
+
 def judge_families(count: int, first: int) -> None:
     for name, build in FAMILIES.items():
         kinds = Counter[str]()
@@ -100,10 +116,13 @@ def main() -> None:
     parser.add_argument("--random", type=int, metavar="COUNT", help="instead, solve this many random problems twice")
     parser.add_argument("--families", type=int, metavar="COUNT", help="instead, let IPOPT judge this many of each")
     parser.add_argument("--seed", type=int, default=0, help="the first one of those")
+    parser.add_argument("--loop", action="store_true", help="instead, time a receding-horizon loop")
     options = parser.parse_args()
     with threadpool_limits(1):
         if options.families:
             judge_families(options.families, options.seed)
+        elif options.loop:
+            close_the_loop(options.repeats)
         elif options.random:
             solve_again(options.random)
         else:

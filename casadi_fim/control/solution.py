@@ -11,7 +11,7 @@ from casadi_fim.control.descent.candidate import Candidate
 from casadi_fim.control.descent.history import Step
 from casadi_fim.control.descent.refinement import with_fitting_grids
 from casadi_fim.control.lqr import Gain, ReferenceTrajectory, regulator_gain
-from casadi_fim.control.multistart import Outcome, Settings, solve_again
+from casadi_fim.control.multistart import Outcome, solve_again
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.projection.forward import Projector
 from casadi_fim.control.projection.iterate import Iterate
@@ -19,6 +19,7 @@ from casadi_fim.control.results.bench_protocol import protocol
 from casadi_fim.control.results.costate import Costate, costate_curve
 from casadi_fim.control.results.replay import Replay
 from casadi_fim.control.results.report import ConstraintReport, costliest_limit, report_constraints
+from casadi_fim.control.search import Settings
 from casadi_fim.control.starts.warm_start import with_numbers
 from casadi_fim.control.status import Status
 from casadi_fim.dynamics.experiment.description import Experiment

@@ -54,8 +54,10 @@ FEEDBACK_TO_BOUNDARY = 0.99  # Ipopt's tau_min.
 # The barrier. Its gap is mu times the number of inequalities.
 FIRST_GAP = 0.1  # Of the cost's range: Ipopt's mu_init, and flat.
 MIN_GAP = 0.3  # Of the tolerance, which leaves most of that to the predicted decrease.
-MIN_GAP_DECREASE, MAX_GAP_DECREASE = 30.0, 300.0  # Flat.
-WARM_GAP, WARM_LBFGS_GAP = 3e-7, 1e-4  # Of the cost.
+GAP_DECREASE = (10.0, 30.0)  # The least and the greatest factor: flat.
+EXACT_GAP_DECREASE = (30.0, 300.0)  # Those under an exact Hessian, which then takes 6% fewer iterations.
+WARM_GAP = MIN_GAP * TOLERANCE  # Of the cost. Near an optimum, the QP can go to the last barrier at once.
+WARM_LBFGS_GAP = 1e-4  # The level at which its default tolerance ends.
 LBFGS_CENTRING = 5.0  # L-BFGS is taken to predict only one part in this many of what is left.
 
 # The penalty, in units of the cost's range.
@@ -70,7 +72,7 @@ MIN_SPAN = 0.05  # Of a constraint's reach: flat.
 
 # Regularisation of the Hessian.
 FIRST_REGULARISATION = 0.3  # Flat.
-WARM_REGULARISATION = 1e-9
+WARM_REGULARISATION = 1e-9  # It hides no gain of the tolerance's size, so the first step is Newton's own.
 REGULARISATION_AFTER_FAILURE, MAX_CONVEXIFYING_REGULARISATION = 1e-5, 1e-4  # Flat.
 MIN_REGULARISATION = 1e-16  # Rounding.
 REGULARISATION_GROWTH = 10.0  # Marquardt's.

@@ -56,6 +56,7 @@ def trajectories(
     colours = cycle(_COLOURS if len(runs) <= len(_COLOURS) else _COLOURS[:1])
     results = [_draw_run(panels, run, next(colours)) for run in runs]
     for name, panel in panels.items():
+        panel.update_datalim([(0, 0), (max(run.motion.duration for run in runs), 0)], updatey=False)
         _frame(panel, np.concatenate([courses[name][1] for courses in results if name in courses]))
         limits = {
             (

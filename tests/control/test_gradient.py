@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import casadi_fim as cf
+from casadi_fim.control.descent.refinement import on_meshes
+from casadi_fim.control.direction.hessian import lagrangian_weights
 from casadi_fim.control.linearisation.linearisation import Lineariser
 from casadi_fim.control.problem.problem import ProblemOptions, pose
 from casadi_fim.control.projection.forward import Projector
@@ -15,6 +17,7 @@ from casadi_fim.control.starts.first_mesh import on_first_mesh
 from casadi_fim.control.starts.first_rollout import given_decision
 from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.experiment_design.information_cost import CriterionOptions, InformationCost
+from casadi_fim.numerics.compiling import routines
 from tests.systems import symbols
 
 x, v, u, w, k, c, heat, t = symbols("x v u w k c heat t")
@@ -67,8 +70,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_every_derivative_is_that_of_finite_differences(case):
+def first_decisions(case):
     system, experiments, options = CASES[case]
     arguments = dict.fromkeys(
         field.name for kind in (CriterionOptions, ProblemOptions) for field in dataclasses.fields(kind)
@@ -98,6 +100,32 @@ def test_every_derivative_is_that_of_finite_differences(case):
             dataclasses.replace(p, mesh=dataclasses.replace(p.mesh, feedback_times=p.mesh.basis.breaks[[5, 20]]))
             for p in decisions
         ]
+    return problem, decisions
+
+
+@pytest.mark.parametrize("case", ["free samples", "two runs in the worst case", "steps, and a fixed input"])
+def test_the_routines_in_c_and_their_twins_in_numpy_give_one_qp(case, monkeypatch):
+    def arrays():
+        problem, decisions = first_decisions(case)
+        rollouts = [Projector(problem)(i, decision, 1e-11, Smoothing()) for i, decision in enumerate(decisions)]
+        iterate = Iterate(problem, rollouts, 1e-11, Smoothing())
+        finer = on_meshes(iterate, [decision.mesh.halved for decision in decisions])
+        local, generator = Lineariser(problem, problem.states)(finer), np.random.default_rng(0)
+        duals = generator.normal(size=local.values.shape), generator.normal(size=local.gradient.shape)
+        weights = lagrangian_weights(local, len(decisions) - 1, len(problem.scenarios) - 1, *duals)
+        rollout = finer.rollouts[0][0]
+        surveyed = [*rollout.survey, rollout.running_derivatives]
+        return [local.values, local.qp.transitions, local.qp.jacobian, local.stage_gradient, weights, *surveyed]
+
+    compiled = arrays()
+    monkeypatch.setattr(routines, "library", lambda: None)
+    for found, expected in zip(compiled, arrays(), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_every_derivative_is_that_of_finite_differences(case):
+    problem, decisions = first_decisions(case)
     project = Projector(problem)
 
     def at(decisions):

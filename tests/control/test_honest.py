@@ -59,8 +59,9 @@ def test_the_least_time_does_not_depend_on_the_guessed_duration(guess):
     assert best.converged and best.cost == pytest.approx(2 + 2 * np.sqrt(3), rel=2e-4)
 
 
-def test_a_duration_grows_five_hundredfold_under_a_speed_limit():
-    start = cf.Experiment(initial_state=[0, 0], duration=cf.Free(1, 0.01))
+@pytest.mark.parametrize("guess", [0.3, 1, 3])
+def test_a_duration_grows_five_hundredfold_under_a_speed_limit(guess):
+    start = cf.Experiment(initial_state=[0, 0], duration=cf.Free(guess, 0.01))
     best = cf.optimize(DOUBLE, [], start, constraints=[v <= 20], final_constraints=[x == 1e4, v == 0], **LEAST_TIME)
     assert best.converged and best.cost == pytest.approx(1e4 / 20 + 20, rel=2e-4)
 

@@ -155,7 +155,8 @@ def test_a_new_number_derives_nothing_however_it_is_given(monkeypatch):
     for a, b in [(2, 2), (0.7, 3.1), (1.5, 0.5)]:
         cf.optimize(
             model, [], start,
-            running_cost=[cf.TrackingCost(state_weight=[a, b], input_weight=a / 7, reference=[a, b]), b * ca.fmax(0, v - a)],
+            running_cost=[cf.TrackingCost(state_weight=[a, b], input_weight=a / 7, reference=[a, b]),
+                          b * ca.fmax(0, v - a)],
             final_cost=[b * (x - a) ** 2, cf.At(a / 4, b * (v - b) ** 2)],
             constraints=[x + a * v <= b + 5, cf.During(a / 5, a / 3, u * b <= a), v <= ca.if_else(t < a / 3, b, a)],
         )  # fmt: skip

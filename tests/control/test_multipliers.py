@@ -58,7 +58,9 @@ EASED = {
     "a bound": (0.2, lambda b: fuel(input_bounds=(-1, b))),
     "a bound on steps": (-0.3, lambda b: fuel(input_bounds=(b, 1), hold=[1, 2], final_constraints=[v == 0])),
     "a rate": (-0.1, lambda b: fuel(input_rate_bounds=(b, None))),
-    "a rate under a free duration": (-0.3, lambda b: fuel(duration=cf.Free(3, 1, 9), running_cost=1 + u**2, input_rate_bounds=(b, None))),
+    "a rate under a free duration": (
+        -0.3, lambda b: fuel(duration=cf.Free(3, 1, 9), running_cost=1 + u**2, input_rate_bounds=(b, None))
+    ),
     "a window": (0.25, lambda b: fuel(constraints=[cf.During(1, 2, v <= b)])),
     "a floor": (0.5, lambda b: fuel(constraints=[cf.At(1, x >= b)])),
     "an integral": (0.1, lambda b: fuel(integral_constraints=[u**2 <= b])),
@@ -73,9 +75,7 @@ def test_a_multiplier_and_the_first_costate_are_slopes_of_the_best_cost(case):
     bound, solve = EASED[case]
     best, step = solve(bound), 0.02 * bound
     slope = sum(each.multiplier * each.bound / bound for each in best.constraints if abs(each.bound) == abs(bound))
-    assert slope == pytest.approx(
-        (solve(bound + step).cost - solve(bound - step).cost) / (2 * step), rel=0.02
-    )
+    assert slope == pytest.approx((solve(bound + step).cost - solve(bound - step).cost) / (2 * step), rel=0.02)
     ahead, behind = (best.solve_again(initial_state=[0.1 + change, change]).cost for change in (2e-3, -2e-3))
     assert best.costate(0).sum() == pytest.approx((ahead - behind) / 4e-3, rel=0.02)
 

@@ -1,5 +1,7 @@
 """Limits and costs at an instant, on a window, and that jump in time or with a state."""
 
+from itertools import pairwise
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -85,6 +87,13 @@ def test_a_cost_at_an_instant(method):
     assert best.cost == pytest.approx(1 / (1 / stiffness + 1 / 1000), rel=1e-4)
 
 
+def test_a_waypoint_of_an_unstable_motion_may_fall_on_a_feedback_time():
+    """x' = x + u, through 1 at t = 10 from rest. It coasts up for nothing, so the least cost is that of coming down."""
+    model, start = cf.Model(states=x, inputs=u, dynamics=x + u), cf.Experiment(initial_state=[0], duration=20)
+    best = cf.optimize(model, [], start, running_cost=u**2, constraints=[cf.At(10, x == 1)], final_constraints=[x == 0])
+    assert best.converged and best.cost == pytest.approx(2, rel=1e-4) and len(best.history) < 20
+
+
 def test_a_running_cost_on_a_window():
     """Pushing is four times as dear in the second half, so it is a quarter as hard."""
     model, start = cf.Model(states=x, inputs=u, dynamics=u), cf.Experiment(initial_state=[0], duration=2)
@@ -134,7 +143,7 @@ def test_a_thermostat_is_a_linear_programme(limits, floors):
 def least_time_through(zones, push=0.8, brake=1.5):
     """From rest to rest, through (length, limit) zones that are each long enough to cruise in."""
     speeds = [0.0, *(limit for _, limit in zones), 0.0]
-    changes = zip(speeds, speeds[1:], strict=False)
+    changes = pairwise(speeds)
     lost = sum((b - a) ** 2 / (2 * (push if b > a else brake) * max(a, b)) for a, b in changes)
     return lost + sum(length / limit for length, limit in zones)
 

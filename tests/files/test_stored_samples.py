@@ -73,12 +73,28 @@ def test_an_earlier_result_has_the_status_that_its_flag_implies(tmp_path, versio
         assert cf.load(tmp_path / "result.json").status is status
 
 
+def test_windows_multipliers_and_costates():
+    result, earlier = (cf.load(SAMPLES / version / "solution.json") for version in ("version3", "version2"))
+    assert list(map(str, result.constraints[3:])) == ["x == 0.5 at t = 0.5", "u <= 1 from t = 0 to 1"]
+    assert (result.constraints[1].multiplier, result.costate(0.3)) == (0.5, -0.5)
+    assert earlier.constraints[1].multiplier is None
+    with pytest.raises(cf.FimError, match="saved without a costate"):
+        earlier.costate(0.3)
+
+
+def as_far_as(old, new):
+    """The new one without the fields that the old one lacks."""
+    if isinstance(old, dict):
+        return {key: as_far_as(old[key], new[key]) for key in old}
+    return [as_far_as(*pair) for pair in zip(old, new, strict=True)] if isinstance(old, list) else new
+
+
 @pytest.mark.parametrize("kind", [*KINDS, "list"])
 def test_version_2_opens_whole(tmp_path, kind):
-    """Version 3 only adds a status."""
+    """Version 3 only adds fields."""
     cf.save(cf.load(SECOND / f"{kind}.json"), tmp_path / "again.json")
     before, after = (json.loads(path.read_text()) for path in (SECOND / f"{kind}.json", tmp_path / "again.json"))
-    assert {key: after[key] for key in before} == before | {"version": VERSION}
+    assert as_far_as(before, after) == before | {"version": VERSION}
 
 
 def test_what_a_design_teaches():

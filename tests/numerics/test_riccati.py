@@ -4,12 +4,12 @@ import casadi as ca
 import numpy as np
 import pytest
 from scipy.linalg import expm
-from scipy.optimize import minimize
+from scipy.optimize import minimize, minimize_scalar
 
+from casadi_fim.numerics.cells.collocation import FRACTIONS, NODES, Pattern, collocate, condense
 from casadi_fim.numerics.compiling import routines
 from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.curves.sampling import sampled
-from casadi_fim.numerics.cells.collocation import FRACTIONS, NODES, Pattern, collocate, condense
 from casadi_fim.numerics.riccati.interior_point import Hessian, Rows, charges, solve_qp
 from casadi_fim.numerics.riccati.stagewise import StagewiseQP
 
@@ -104,6 +104,33 @@ def test_what_each_kind_of_row_is_charged():
     rows = Rows(values, np.array([0, 0, -2.0, -9.0]), weights, np.array([0, 0, 0, 8.0]), *np.zeros((2, 4)))
     barriers = -0.1 * np.log(2) + 10 * (0.5 + 0.01) - 0.1 * np.log(0.01)
     assert charges(values, rows, weights, 0.1) == pytest.approx((barriers + 6 + 1, 5 + 6 + 1, 0))
+
+
+@pytest.mark.parametrize("value", [-3.0, 0.0, 1e-3, 5.0])
+def test_a_hinge_is_charged_its_price_under_the_best_barrier(value):
+    rows = Rows(np.array([value]), np.zeros(1), np.array([2.0]), np.zeros(1), np.array([2.0]), np.zeros(1))
+    least = minimize_scalar(
+        lambda excess: 2 * excess - 0.1 * np.log(excess * (excess - value)),
+        bounds=(max(value, 0), 9),
+        options={"xatol": 1e-10},
+    )
+    assert charges(rows.values, rows, rows.upper, 0.1) == pytest.approx((least.fun, 0, 2 * max(value, 0)))
+
+
+def test_hinges_in_a_qp_give_the_lasso():
+    """The least (z - a)^2 / 2 + |z| is a shrunk by 1."""
+    aims, count = np.array([3.0, 0.4, -2.0]), 3
+    qp = StagewiseQP(np.zeros((count, 1, 1)), np.ones(count, np.int64), np.ones((count, 1)), np.arange(count))
+    zeros, prices = np.zeros(count), np.full(count, 2.0)
+    hessian, rows = (
+        Hessian(np.ones((count, 1, 1)), zeros[:, None].copy()),
+        Rows(zeros, zeros, prices, zeros, prices, zeros),
+    )
+    for start in (zeros, np.array([0.1, 1.9, 1.0])):
+        found = solve_qp(qp, (-aims - 1)[:, None], hessian, rows, 1e-9, start)
+        for _ in range(12):  # Each call stops once its error is a small share of its step.
+            found = solve_qp(qp, (-aims - 1)[:, None], hessian, rows, 1e-9, found)
+        np.testing.assert_allclose(found.vectors[:, 0], [2, 0, -1], atol=1e-6)
 
 
 def test_collocation_gives_the_matrix_exponential():

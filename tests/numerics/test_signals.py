@@ -5,6 +5,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.interpolate import CubicSpline
 
 from casadi_fim import FimError, Signal
 from casadi_fim.numerics.curves.time_function import as_curve
@@ -38,6 +39,14 @@ def test_a_line_has_corners_only_where_it_bends():
     signal = Signal([0, 1, 2, 3], [0, 1, 2, 0], "linear")
     assert_allclose(signal([0.25, 2.5])[:, 0], [0.25, 1])
     assert_array_equal(signal.corners, [0, 2, 3])
+
+
+@pytest.mark.parametrize("count", [2, 3, 4, 5, 40])
+def test_a_spline_is_scipys_not_a_knot_one(count):
+    generator = np.random.default_rng(count)
+    times, values = np.cumsum(10 ** generator.uniform(-2, 0, count)), generator.normal(size=(count, 2))
+    dense = np.linspace(times[0], times[-1], 200)
+    assert_allclose(Signal(times, values, "cubic")(dense), CubicSpline(times, values)(dense), rtol=1e-9, atol=1e-9)
 
 
 def test_a_spline_reproduces_a_cubic():

@@ -43,6 +43,16 @@ def test_trajectories_show_both_motions_and_every_limit(best, tmp_path):
     figure.savefig(tmp_path / "figure.png")
 
 
+def test_windows_and_waypoints_are_drawn_where_they_apply():
+    limits = [cf.During(1, 2, SYSTEM.angle <= 0.1), cf.At(3, SYSTEM.rate == 0), cf.During(4, 5, SYSTEM.torque**2 <= 1)]
+    best = cf.optimize(SYSTEM.model, SYSTEM.p, SYSTEM.start, running_cost=(SYSTEM.torque - 2) ** 2, constraints=limits)
+    _, angle, rate, square = plots.trajectories(best).axes
+    assert lines(angle, "limit")[0].get_xydata().tolist() == [[1, 0.1], [2, 0.1]]
+    assert lines(rate, "limit at a time")[0].get_xydata().tolist() == [[3, 0]]
+    assert lines(square, "optimised")[0].get_xdata()[[0, -1]] == pytest.approx([4, 5])
+    assert square.get_xlim() == angle.get_xlim()
+
+
 def test_a_plain_simulation_can_be_plotted_by_name():
     motion = cf.simulate(SYSTEM.model, SYSTEM.p, SYSTEM.start)
     assert [panel.get_ylabel() for panel in plots.trajectories(motion, "rate").axes] == ["rate"]

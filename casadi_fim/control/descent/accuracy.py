@@ -1,12 +1,13 @@
 """Making the problem that is solved more exact as the descent nears its end: its passes, meshes and corners."""
 
+import math
 from dataclasses import dataclass
 
 from casadi_fim.control import tuning
 from casadi_fim.control.descent.error_estimate import estimate_error
 from casadi_fim.control.descent.refinement import fit_meshes, with_fitting_grids
 from casadi_fim.control.descent.search_step import SearchStep
-from casadi_fim.control.descent.smoothing import loss_of_softening, narrow
+from casadi_fim.control.descent.smoothing import loss_of_softening, narrow, widen
 from casadi_fim.control.descent.state import SolverState
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.projection.growth import Spectrum
@@ -41,6 +42,7 @@ class Accuracy:
     review_by: int = tuning.PATIENCE
     mesh_gain: float = 0.0
     is_mesh_settled: bool = False
+    sliding: float = math.inf  # What steps may still gain before the corners count as too sharp for them.
     noise: float = 0.0  # An optimality error that is too small for the line search to confirm.
 
     def tolerance(self, state: SolverState) -> float:
@@ -68,8 +70,11 @@ class Accuracy:
         return state.steps >= self.review_by or step.optimality_error <= max(self.review_at, self.tolerance(state))
 
     def note_gain(self, state: SolverState, gain: float) -> None:
-        """Of a step, as a share of the cost. A quasi-Newton model may have misjudged what a finer mesh gains."""
-        if self.is_mesh_settled and not state.hessian.is_exact and gain > self.mesh_tolerance(state):
+        """Of a step, as a share of the cost. What a finer mesh would gain is known only near where it was estimated."""
+        self.sliding -= gain
+        if self.is_mesh_settled and gain > self.mesh_tolerance(state) * (
+            tuning.DOMINANCE if state.hessian.is_exact else 1
+        ):
             self.is_mesh_settled = False
 
     def put_down_to_noise(self, state: SolverState, error: float) -> bool:
@@ -96,6 +101,9 @@ class Accuracy:
         is_unchecked = error < tuning.SETTLING and state.unchecked_gain > tuning.FIRST_REVIEW
         if is_unchecked and fit_meshes(state, check_growth=True):
             return True
+        if self.sliding < 0 and widen(state):
+            self.sliding, self.review_at, self.is_mesh_settled = math.inf, tuning.FIRST_REVIEW, False
+            return True
         self.review_at = min(error / tuning.DISCRETISATION_SLACK, self.review_at)
         # A sharp corner hardly slides along a mesh, so it is sharpened only once the mesh loses far less than it does.
         loss = loss_of_softening(state, step) / (state.cost_scale + step.merit.paid)
@@ -106,6 +114,7 @@ class Accuracy:
         if loss <= tuning.DOMINANCE * error or not narrow(state):
             return False
         self.review_at, self.is_mesh_settled, self.noise = loss / tuning.DISCRETISATION_SLACK, False, 0.0
+        self.sliding = tuning.DOMINANCE * loss
         return True
 
     def _refine_input(self, state: SolverState, step: SearchStep, loss: float) -> bool:

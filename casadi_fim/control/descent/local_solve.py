@@ -33,7 +33,7 @@ from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 from casadi_fim.numerics.values.arrays import Array
 
 BLOW_UP_REMEDY = "Give a state_guess near the motion that you expect, or limits that keep the states in range."
-_EARLIER = Stop(
+EARLIER_WAS_BETTER = Stop(
     Status.STALLED, "The descent ended worse off than at this earlier iterate within the limits. Solve again from it."
 )
 _CYCLING = Stop(
@@ -132,7 +132,9 @@ class LocalSolver:
                 if found is None or (
                     _undercuts(earlier, found, self._state) if stop.converged else earlier.rank < found.rank
                 ):
-                    return replace(earlier, stop=_EARLIER if stop.converged or stop is NEEDS_RESTORATION else stop)
+                    return replace(
+                        earlier, stop=EARLIER_WAS_BETTER if stop.converged or stop is NEEDS_RESTORATION else stop
+                    )
         if found is None:
             reason = stop.message.removesuffix(BLOW_UP_REMEDY).rstrip()
             raise IntegrationError(f"The result cannot be integrated at a tight tolerance. {reason}")

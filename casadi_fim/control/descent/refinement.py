@@ -150,7 +150,8 @@ def _too_wide(
     iterate: Iterate, feasibility: Feasibility, followed: tuple[int, ...], thorough: bool = False
 ) -> list[Mask | None]:
     """For each run, any cells in which a followed state, an integrand or a path constraint strays from its quartic."""
-    groups, masks = iterate.problem.groups, []
+    groups = iterate.problem.groups
+    masks: list[Mask | None] = []
     for index, rollouts in enumerate(iterate.rollouts):
         own, chosen = slice(index * groups.each, index * groups.each + groups.paths), None
         for rollout in rollouts:
@@ -158,7 +159,7 @@ def _too_wide(
             is_off = any(rollout.survey.errors[column] > most for column, most in allowed.items())
             if thorough or is_off or (groups.paths and _may_be_misjudged(rollout, feasibility, own)):
                 errors = _interpolation_errors(rollout, thorough)
-                found = (errors[:, list(allowed)] > list(allowed.values())).any(axis=1)
+                found = np.asarray((errors[:, list(allowed)] > list(allowed.values())).any(axis=1))
                 if groups.paths:
                     found |= _misjudged(rollout, errors[:, rollout.run.equations.columns.path], feasibility, own)
                 chosen = found if chosen is None else chosen | found

@@ -8,6 +8,7 @@ import numpy as np
 from casadi_fim.control import tuning
 from casadi_fim.control.descent.accuracy import tighten
 from casadi_fim.control.descent.error_estimate import estimate_error
+from casadi_fim.control.descent.first_projection import inside, rolled_out
 from casadi_fim.control.descent.history import History
 from casadi_fim.control.descent.line_search import line_search, take_step
 from casadi_fim.control.descent.refinement import fit_meshes
@@ -18,7 +19,6 @@ from casadi_fim.control.direction.hessian import HessianModel
 from casadi_fim.control.direction.penalty import SquaredViolation
 from casadi_fim.control.projection.forward import Projector
 from casadi_fim.control.projection.iterate import Iterate
-from casadi_fim.control.starts.first_mesh import inside, rolled_out
 from casadi_fim.errors import FimError
 from casadi_fim.numerics.values.arrays import Array
 

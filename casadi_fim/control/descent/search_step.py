@@ -104,13 +104,14 @@ def _with_lower_barrier(state: SolverState, step: SearchStep, tolerance: float) 
     """It falls once a step gains less than the barrier costs: Fiacco and McCormick's monotone rule, as in Ipopt."""
     worth = state.cost_scale + step.merit.paid
     least = tuning.MIN_GAP * tolerance * (state.cost_scale or worth)
+    slowest, fastest = tuning.EXACT_GAP_DECREASE if state.hessian.is_exact else tuning.GAP_DECREASE
     while state.gap > least:
         # At a start next to its bounds, the barrier's own decrease says nothing of how far the optimum is.
         decrease = step.merit_decrease if state.steps else step.decrease
         decrease *= 1.0 if state.hessian.is_exact else tuning.LBFGS_CENTRING
         if state.gap <= min(decrease, state.cost_scale + step.merit.paid):
             break
-        wanted = min(max(decrease, state.gap / tuning.MAX_GAP_DECREASE), state.gap / tuning.MIN_GAP_DECREASE)
+        wanted = min(max(decrease, state.gap / fastest), state.gap / slowest)
         state.gap = max(min(wanted, state.cost_scale + step.merit.paid), least)
         step = solve_step(state)
     return step

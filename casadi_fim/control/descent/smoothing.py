@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from casadi_fim.control import tuning
+from casadi_fim.control.descent.refinement import fit_meshes
 from casadi_fim.control.descent.search_step import SearchStep
 from casadi_fim.control.descent.state import SolverState
 from casadi_fim.control.direction.hessian import lagrangian_weights
+from casadi_fim.control.projection.iterate import Smoothing
 
 _DIFFERENCE = 1e-3  # In the logarithm of the softness, for a slope.
 
@@ -28,18 +30,30 @@ def sharpen(state: SolverState, step: SearchStep, tolerance: float) -> bool:
         smoothing = smoothing._replace(scale=state.cost_scale)
     if smoothing == iterate.smoothing:
         return False
-    is_regauged = smoothing.gauges != iterate.smoothing.gauges
-    moved = state.projected_again(smoothing=smoothing) if is_regauged else replace(iterate, smoothing=smoothing)
-    state.move_to(state.linearised(moved))
+    if smoothing.gauges != iterate.smoothing.gauges:
+        return _with_corners(state, smoothing)
+    state.move_to(state.linearised(replace(iterate, smoothing=smoothing)))
     return True
 
 
 def narrow(state: SolverState) -> bool:
     """Makes the softened corners sharper. False if they are as sharp as can be."""
     smoothing = state.iterate.smoothing
-    if (softness := smoothing.softness / tuning.SHARPENING) < 1 / tuning.MAX_SHARPNESS:
+    softness = smoothing.softness / tuning.SHARPENING
+    return softness >= 1 / tuning.MAX_SHARPNESS and _with_corners(state, smoothing._replace(softness=softness))
+
+
+def widen(state: SolverState) -> bool:
+    """Lets the ramps slide faster. False if there are none, or they are as wide as at first."""
+    smoothing = state.iterate.smoothing
+    if not state.iterate.problem.formulation.ramps or smoothing.softness >= tuning.FIRST_SOFTNESS:
         return False
-    state.move_to(state.linearised(state.projected_again(smoothing=smoothing._replace(softness=softness))))
+    return _with_corners(state, smoothing.wider())
+
+
+def _with_corners(state: SolverState, smoothing: Smoothing) -> bool:
+    state.move_to(state.linearised(state.projected_again(smoothing=smoothing)))
+    fit_meshes(state)
     return True
 
 

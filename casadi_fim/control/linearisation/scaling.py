@@ -175,7 +175,15 @@ class Scaling:
         changes[:count] = _probes(count) * self.sizes[:, None]
         vectors = linearisation.expanded(changes).transpose(2, 0, 1).copy()
         if discretisation.problem.groups.count:
-            self.reach = discretisation.greatest(np.abs([*map(linearisation.qp.rows, vectors)]).max(axis=0))
+            felt = vectors
+            if discretisation.is_cut and any(run.timetable for run in discretisation.problem.runs):
+                # A waypoint just after a feedback time is moved from the interval before.
+                stages, places = np.divmod(discretisation.visible[count:], vectors.shape[2])
+                changes[count:] = (
+                    (linearisation.qp.transitions[stages - 1, places] * vectors[:, stages - 1]).sum(axis=2).T
+                )
+                felt = linearisation.expanded(changes).transpose(2, 0, 1).copy()
+            self.reach = discretisation.greatest(np.abs([*map(linearisation.qp.rows, felt)]).max(axis=0))
             groups, gauges = discretisation.problem.groups, linearisation.iterate.smoothing.gauges
             for k, height in discretisation.problem.formulation.ramps.items():  # Its steepness is the solver's own.
                 own = self.reach[k : groups.each * len(discretisation.meshes) : groups.each]

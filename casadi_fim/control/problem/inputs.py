@@ -97,6 +97,7 @@ def read_input_bounds(model: Model, bounds: Any, rate_bounds: Any, fixed: Any, l
     names = model.input_names
     low, high = _sides(bounds, "input_bounds", names)
     for constraint, _, index in limits:
+        assert index is not None
         if constraint.relation == "<=":
             high[index] = min(high[index], constraint.bound)
         else:

@@ -238,8 +238,10 @@ def _check_fixed_inputs(problem: Problem) -> None:
 
 
 def _notice_switches(problem: Problem) -> None:
-    switches, layout = switches_of(problem.model), problem.layout
-    is_moved = switches.states_or_inputs or (switches and layout.constants)
+    switches, marks = switches_of(problem.model), [setup.free for setup in problem.setups]
+    is_moved = switches.states_or_inputs or any(
+        (switches and free.duration) or (switches.settings and free.settings) for free in marks
+    )
     if is_moved and any(run.equations.constrained_states for run in problem.runs):
         warnings.warn(
             "The dynamics jump at a switch that the plan can move. The reported figures are exact, but the slopes of "

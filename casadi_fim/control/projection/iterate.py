@@ -30,6 +30,10 @@ class Smoothing(NamedTuple):
     softness: float = tuning.FIRST_SOFTNESS
     gauges: tuple[float, ...] = ()
 
+    def wider(self) -> "Smoothing":
+        """Two narrowings back."""
+        return self._replace(softness=min(self.softness * tuning.SHARPENING**2, tuning.FIRST_SOFTNESS))
+
 
 @dataclass(frozen=True, eq=False)
 class Iterate:

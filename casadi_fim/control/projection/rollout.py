@@ -142,7 +142,7 @@ class Rollout:
         edges = union(self.curve.breaks, self.decision.input.breaks, self.run.edges)
         edges = edges[(edges >= 0) & (edges <= self.run.duration)]
         count = min(tuning.MIN_DENSE_POINTS + tuning.DENSE_POINTS // len(edges), 3 * tuning.MIN_DENSE_POINTS)
-        times = self._with_pulses(subdivide(edges, np.arange(count) * ((1 - 1e-9) / (count - 1))).ravel())
+        times = self._with_pulses(subdivide(edges, np.arange(count, dtype=float) * ((1 - 1e-9) / (count - 1))).ravel())
         return times, self.run.equations.values(*self.read_at(times))[0]
 
     def _with_pulses(self, times: Array) -> Array:

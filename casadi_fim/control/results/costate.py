@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from casadi_fim.control import tuning
 from casadi_fim.control.descent.candidate import Candidate
+from casadi_fim.control.descent.first_projection import held_to
 from casadi_fim.control.descent.refinement import on_meshes
 from casadi_fim.control.linearisation.feedback import regulator_factors
 from casadi_fim.control.linearisation.linearisation import Lineariser, by_adjoints, gram_gradients
@@ -15,7 +16,6 @@ from casadi_fim.control.linearisation.scaling import Scaling
 from casadi_fim.control.problem.mesh import joined
 from casadi_fim.control.projection.adjoint import Adjoint
 from casadi_fim.control.projection.forward import Projector
-from casadi_fim.control.starts.first_mesh import held_to
 from casadi_fim.errors import FimError
 from casadi_fim.numerics.curves.curve import Curve, subdivide
 from casadi_fim.numerics.values.arrays import finite_array

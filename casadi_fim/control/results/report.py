@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from casadi_fim.control import tuning
 from casadi_fim.control.descent.candidate import Candidate
 from casadi_fim.control.projection.adjoint import slope_at
 from casadi_fim.control.projection.iterate import Iterate
@@ -60,15 +61,16 @@ def _of_inputs(found: Candidate, index: int) -> Iterator[ConstraintReport]:
             for side, (relation, bound) in enumerate(zip((">=", "<="), bounds[:, channel].tolist(), strict=True)):
                 if np.isfinite(bound):
                     constraint = Constraint(ALL_ALONG, name.format(problem.model.input_names[channel]), relation, bound)
+                    size = abs(bound) or np.nan_to_num(np.ptp(bounds[:, channel]), posinf=0.0)
                     multiplier = found.duals and float(found.duals.of_inputs[index][kind, side, place])
-                    report = _report(constraint, values, np.abs(values - bound).max(), multiplier, index)
+                    report = _report(constraint, values, np.abs(values - bound).max(), multiplier, index, size)
                     yield replace(report, course=Signal(plotted * time_scale, course))
 
 
 def _of_limits(found: Candidate, index: int, shown: Rollout | None = None) -> Iterator[ConstraintReport]:
     problem, rollouts = found.iterate.problem, found.iterate.rollouts[index]
     formulation, groups = problem.formulation, problem.groups
-    distances = found.feasibility.distances[groups.of_run(index)]
+    distances, sizes = (array[groups.of_run(index)] for array in (found.feasibility.distances, found.feasibility.sizes))
     for source, limit in enumerate(formulation.limits):
         own = [k for k, each in enumerate(formulation.sources) if each == source]
         if limit.is_path:
@@ -78,7 +80,7 @@ def _of_limits(found: Candidate, index: int, shown: Rollout | None = None) -> It
             values = np.array([rollout.end_quantities[own[0] - groups.paths] for rollout in rollouts])
             distance = np.abs(values - limit.sign * limit.bound).max()
         multiplier = found.duals and -limit.sign * float(found.duals.multipliers.runs[index].totals[own].sum())
-        report = _report(limit, limit.sign * values, distance, multiplier, index)
+        report = _report(limit, limit.sign * values, distance, multiplier, index, sizes[own].min(initial=-NO_LIMIT))
         course = _course(shown, source, own) if shown is not None and limit.is_path else None
         yield replace(report, course=course, times=tuple(time * rollouts[0].time_scale for time in limit.times))
 
@@ -112,7 +114,7 @@ def _of_target(found: Candidate) -> list[ConstraintReport]:
     if not (target := found.iterate.problem.target):
         return []
     reached, multiplier = found.iterate.criterion.exact, found.duals and -found.duals.multipliers.target / target.bound
-    return [_report(target, np.array([reached]), abs(reached - target.bound), multiplier, 0)]
+    return [_report(target, np.array([reached]), abs(reached - target.bound), multiplier, 0, target.bound)]
 
 
 def _plotted_times(rollout: Rollout) -> Array:
@@ -126,13 +128,13 @@ def _plotted_times(rollout: Rollout) -> Array:
 
 
 def _report(
-    constraint: Constraint, values: Array, distance: float, multiplier: float | None, index: int
+    constraint: Constraint, values: Array, distance: float, multiplier: float | None, index: int, size: float
 ) -> ConstraintReport:
-    """`distance` is the values' greatest from the bound."""
+    """`distance` is the values' greatest from the bound, and `size` what a tolerance is a share of."""
     offsets, is_path = values - constraint.bound, constraint.is_path
     excess = {"<=": offsets, ">=": -offsets, "==": np.abs(offsets)}[constraint.relation]
     near = _ACTIVE * (distance if is_path else max(abs(constraint.bound), 1e-2 * distance))
-    active = bool(excess.max() >= -max(near, 1e-5 * (abs(constraint.bound) or not is_path)))
+    active = bool(excess.max() >= -max(near, tuning.PATH_TOLERANCE * size))
     return ConstraintReport(
         **vars(constraint), reached=float(values[excess.argmax()]), active=active, course=None, experiment=index,
         multiplier=multiplier and multiplier * active + 0.0, size=abs(constraint.bound) or float(distance) * is_path,

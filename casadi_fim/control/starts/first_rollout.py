@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from casadi_fim.control import tuning
+from casadi_fim.control.descent.first_projection import rolled_out
 from casadi_fim.control.linearisation.feasibility import Feasibility
 from casadi_fim.control.lqr import ReferenceTrajectory, tracked
 from casadi_fim.control.problem.basis import Basis
@@ -19,7 +20,7 @@ from casadi_fim.control.projection.forward import Projector
 from casadi_fim.control.projection.growth import Spectrum
 from casadi_fim.control.projection.iterate import Iterate, Smoothing
 from casadi_fim.control.projection.rollout import Rollout
-from casadi_fim.control.starts.first_mesh import on_first_mesh, rolled_out
+from casadi_fim.control.starts.first_mesh import on_first_mesh
 from casadi_fim.control.terms.costs import state_curve
 from casadi_fim.errors import FimWarning, IntegrationError
 from casadi_fim.numerics.curves.approximation import approximate

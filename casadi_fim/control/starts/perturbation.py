@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from casadi_fim.control import tuning
+from casadi_fim.control.descent.first_projection import inside, rolled_out
 from casadi_fim.control.linearisation.feasibility import Feasibility
 from casadi_fim.control.linearisation.scaling import unknown_sizes
 from casadi_fim.control.problem.box import Box
@@ -13,7 +14,6 @@ from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.problem.run import Decision, Run
 from casadi_fim.control.projection.forward import Projector
 from casadi_fim.control.projection.iterate import Iterate
-from casadi_fim.control.starts.first_mesh import inside, rolled_out
 from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.values.arrays import Array

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from casadi_fim.control import tuning
 from casadi_fim.control.descent.candidate import Candidate, Duals
+from casadi_fim.control.descent.first_projection import inside
 from casadi_fim.control.linearisation.multipliers import RunMultipliers
 from casadi_fim.control.problem.basis import Basis
 from casadi_fim.control.problem.box import Box
@@ -17,7 +17,7 @@ from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.problem.run import Decision, Run
 from casadi_fim.control.projection.iterate import Iterate
 from casadi_fim.control.projection.rollout import Rollout
-from casadi_fim.control.starts.first_mesh import inside, on_first_mesh
+from casadi_fim.control.starts.first_mesh import on_first_mesh
 from casadi_fim.dynamics.experiment.description import Experiment
 from casadi_fim.dynamics.experiment.steady import by_name
 from casadi_fim.errors import FimError
@@ -89,7 +89,7 @@ def shifted(found: Candidate, problem: Problem, shift: Any) -> tuple[Iterate, Du
         raise FimError(f"shift must be one time between 0 and the duration, {shortest:g}, but is {shift!r:.60}.")
     smoothing, duals, rollouts, multipliers = found.iterate.smoothing, found.duals, [], []
     if problem.formulation.ramps:  # A sharp corner would hardly slide to its new place.
-        smoothing = smoothing._replace(softness=tuning.FIRST_SOFTNESS)
+        smoothing = smoothing.wider()
     data = problem.formulation.data(smoothing.gauges, smoothing.softness)
     for index, (run, old, sizes) in enumerate(
         zip(problem.runs, found.iterate.rollouts, found.input_sizes, strict=True)

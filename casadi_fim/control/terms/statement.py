@@ -38,10 +38,8 @@ def read(
 ) -> Reading:
     """The last three arguments are for `formulate`."""
     held: list[Any] = []  # An expression is known by its address, which is its own only while it lives.
-    key, last = (
-        (_identity(statement, held), varied, min(durations), max(durations), allows_hinges),
-        derived(model, "last statement", dict),
-    )
+    key = _identity(statement, held), varied, min(durations), max(durations), allows_hinges
+    last: dict[Hashable, tuple[Reading, list[Any]]] = derived(model, "last statement", dict)
     if (entry := last.get(key)) is None:
         entry = _read(model, statement, varied, durations, allows_hinges), held
         last.clear()
@@ -81,5 +79,6 @@ def _identity(given: Any, held: list[Any]) -> Hashable:
     if isinstance(given, np.ndarray) and given.dtype == float:
         return given.shape, given.tobytes()
     if isinstance(given, At | During | TrackingCost):
-        return type(given), *(_identity(value, held) for name, value in vars(given).items() if name != "reference")
+        fields = (_identity(value, held) for name, value in vars(given).items() if name != "reference")
+        return type(given).__name__, *fields
     return object()

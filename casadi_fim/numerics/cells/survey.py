@@ -69,7 +69,8 @@ def extremes(values: Array) -> tuple[list[float], list[float]]:
     if code := routines.library():
         figures = np.empty((2, values.shape[1]))
         code.extremes(*values.shape, pointer(values if values.flags.carray else values.copy()), pointer(figures))
-        return figures.tolist()
+        highs, lows = figures.tolist()
+        return highs, lows
     return values.max(axis=0, initial=-np.inf).tolist(), np.fmin.reduce(values, initial=np.inf).tolist()
 
 
