@@ -151,7 +151,7 @@ def _engine_for(kernel: Kernel) -> NativeEngine | InterpretedEngine:
     try:
         return NativeEngine(kernel) if binding.cvodes() else InterpretedEngine(kernel, compiled=True)
     except CompilationError as error:
-        _explain_slowness(str(error))
+        notify_once(f"Running interpreted, which is several times slower, because {error}. {error.remedy}".strip())
         return InterpretedEngine(kernel)
 
 
@@ -172,9 +172,3 @@ def prepare(kernels: list[Kernel], batches: Sequence[Batch] = (), *others: Recip
 def worth_following(peaks: Array, units: Array) -> Array:
     """Floors for components that are comparable in these units. Far below the largest, one may be rounding noise."""
     return 1e-3 * (peaks / units).max() * units
-
-
-def _explain_slowness(reason: str) -> None:
-    message = f"Running interpreted, which is several times slower, because {reason}."
-    remedy = """ Install gcc or clang, or set CC to one, or run `pip install ".[compiler]"` in casadi-fim's folder."""
-    notify_once(message + remedy * ("compiler" in reason))

@@ -160,9 +160,11 @@ def test_a_two_sided_limit_is_honoured(limit):
 
 @pytest.mark.parametrize("kind", [ca.SX, ca.MX])
 @pytest.mark.parametrize("size", [1, 2])
-def test_pythons_chained_comparison_shows_what_to_write(kind, size):
-    with pytest.raises(cf.FimError, match=r"low <= \(v <= high\)"):
+def test_pythons_chained_comparison_fails_as_troubleshooting_says(kind, size):
+    with pytest.raises(RuntimeError, match="truth value") as caught:
         assert -1 <= kind.sym("v", size) <= 1
+    assert not isinstance(caught.value, cf.FimError)
+    assert kind.__bool__.__module__.startswith("casadi.")
 
 
 def test_a_limit_that_casadi_has_simplified_away_gets_a_notice():

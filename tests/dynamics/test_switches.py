@@ -213,4 +213,4 @@ def test_an_error_in_a_callback_is_named(capsys):
         warnings.catch_warnings(action="ignore"),
     ):
         simulate(Model(states=state, dynamics=table(state)), [], Experiment(initial_state=[1], duration=2))
-    assert not capsys.readouterr().err
+    assert "in eval" in capsys.readouterr().err  # The traceback of the callback, which CasADi prints.

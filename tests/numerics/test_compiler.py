@@ -139,6 +139,37 @@ def test_a_compiler_with_a_space_in_its_path_or_with_options(cache, tmp_path, mo
         assert answer(f"NUMBER + {k}") == 5 + k
 
 
+def test_each_compiler_and_its_options_have_their_own_entries(cache, tmp_path, monkeypatch):
+    real, path = compiler._find_compilers()[0][0], os.environ["PATH"]
+    for number in (1, 2):
+        monkeypatch.setenv("CC", f'"{real}" -DNUMBER={number}')
+        assert answer("NUMBER") == number
+    forget_and_lose_the_compiler(monkeypatch)
+    with pytest.raises(CompilationError):
+        answer("NUMBER")
+    monkeypatch.delenv("CC")
+    for number in (3, 4):
+        (wrapper := tmp_path / str(number) / "cc").parent.mkdir()
+        wrapper.write_text(f'#!/bin/sh\nPATH="{path}" exec "{real}" "$@" -DNUMBER={number}\n')
+        wrapper.chmod(0o700)
+        monkeypatch.setenv("PATH", str(wrapper.parent))
+        compiler._loaded.clear()
+        assert answer("NUMBER") == number
+
+
+def test_when_the_compiler_extra_fails_it_is_not_advised(cache, tmp_path, monkeypatch):
+    (zig := tmp_path / "ziglang" / "zig").parent.mkdir()
+    (zig.parent / "__init__.py").touch()
+    zig.write_text("#!/bin/sh\necho no room >&2; exit 1\n")
+    zig.chmod(0o700)
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(CompilationError, match=r"zig failed \(no room\)") as caught:
+        answer(7)
+    assert caught.value.remedy == "Install gcc or clang, or set CC to one."
+
+
 def test_the_compiler_extra_serves_when_no_other_works(cache, tmp_path, monkeypatch):
     real, path = compiler._find_compilers()[0][0], os.environ["PATH"]
     scripts = {

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from casadi_fim.control.terms.chained import TWO_SIDED_ADVICE
 from casadi_fim.control.terms.windows import unwrapped
 from casadi_fim.dynamics.expressions import entries
 from casadi_fim.dynamics.model import Model, constant_names, derived, function_of
@@ -19,6 +18,7 @@ ALL_ALONG, AT_THE_END, INTEGRAL = "all along", "at the end", "integral"
 AT, DURING = "at", "during"
 _LONGEST_NAME = 60
 _SHORTEST_WINDOW = 1e-8  # Of the duration. A shorter one is an instant.
+_TWO_SIDED = "Write a two-sided limit as `low <= (v <= high)`, or as the two constraints `[low <= v, v <= high]`."
 _ORDERINGS = (ca.OP_LE, ca.OP_LT)
 _TRUTHS = (*_ORDERINGS, ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR, ca.OP_NOT)
 
@@ -180,9 +180,9 @@ def _limit(
     place: str,
 ) -> Limit:
     if left.op() in _TRUTHS or right.op() in _TRUTHS:
-        raise FimError(f"{place} compares the truth of a comparison, which is only 0 or 1. {TWO_SIDED_ADVICE}")
+        raise FimError(f"{place} compares the truth of a comparison, which is only 0 or 1. {_TWO_SIDED}")
     if left.is_constant() and right.is_constant():
-        raise FimError(f"{place} chains two numbers, so one of its sides faces the wrong way. {TWO_SIDED_ADVICE}")
+        raise FimError(f"{place} chains two numbers, so one of its sides faces the wrong way. {_TWO_SIDED}")
     if left.is_constant():
         left, relation, right = right, {"<=": ">=", ">=": "<=", "==": "=="}[relation], left
     if not right.is_constant():

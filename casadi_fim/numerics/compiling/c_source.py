@@ -1,7 +1,6 @@
 """CasADi functions as C source."""
 
 import contextlib
-import io
 from collections.abc import Iterator, Sequence
 
 import casadi as ca
@@ -22,12 +21,11 @@ def c_source(functions: Sequence[ca.Function]) -> str:
         if texts := [text for function in functions for text in comment_breakers(function)]:
             raise CompilationError(f"the text {texts[0]!r:.60} in the model cannot go into C")
         generator = ca.CodeGenerator("kernel.c", {"verbose": False})
-        with contextlib.redirect_stderr(io.StringIO()) as printed:
-            for function in functions:
-                generator.add(function)
-        if "cannot be code generated" in printed.getvalue():  # CasADi only warns, and writes C that will not compile.
+        for function in functions:
+            generator.add(function)
+        if "#error Code generation" in (source := generator.dump()):  # CasADi only warns of such a function.
             raise RuntimeError
-        return generator.dump()
+        return source
 
 
 @contextlib.contextmanager

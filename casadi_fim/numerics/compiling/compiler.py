@@ -36,7 +36,11 @@ _lock = threading.Lock()
 
 
 class CompilationError(Exception):
-    """No library could be made. The text says why."""
+    """No library could be made. The text says why, and `remedy` what the user can do, if anything."""
+
+    def __init__(self, reason: str, remedy: str = "") -> None:
+        super().__init__(reason)
+        self.remedy = remedy
 
 
 class Recipe:
@@ -50,19 +54,23 @@ class Recipe:
 
 def load_library(recipe: Recipe) -> ctypes.CDLL:
     with _lock:
-        if recipe.key not in _loaded:
-            _loaded[recipe.key] = _load_or_build(recipe.key, functools.cache(recipe.write_source), recipe.optimisation)
-        return _loaded[recipe.key]
+        if (name := _name_in_process(recipe)) not in _loaded:
+            _loaded[name] = _load_or_build(recipe.key, functools.cache(recipe.write_source), recipe.optimisation)
+        return _loaded[name]
+
+
+def _name_in_process(recipe: Recipe) -> str:
+    return recipe.key + os.environ.get("CC", "")
 
 
 def build_together(recipes: Sequence[Recipe]) -> None:
     """Fill the cache side by side, to shorten a first run. Any failure is left for `load_library` to meet."""
-    wanted = [recipe for recipe in recipes if recipe.key not in _loaded]
+    wanted = [recipe for recipe in recipes if _name_in_process(recipe) not in _loaded]
     if len(wanted) < 2:
         return
     with _lock, contextlib.suppress(OSError, CompilationError):
         folder = _user_cache()
-        missing = [(recipe, path) for recipe in wanted if not (path := folder / f"{recipe.key}{_SUFFIX}").exists()]
+        missing = [(recipe, path) for recipe in wanted if not (path := _entry(folder, recipe.key)).exists()]
         if len(missing) > 1:
             with ThreadPoolExecutor(len(missing)) as pool:
                 for recipe, path in missing:
@@ -73,7 +81,7 @@ def build_together(recipes: Sequence[Recipe]) -> None:
 def _load_or_build(key: str, write_source: Callable[[], str], optimisation: str) -> ctypes.CDLL:
     for find_folder in (_user_cache, _temporary_cache):
         try:
-            library = find_folder() / f"{key}{_SUFFIX}"
+            library = _entry(find_folder(), key)
             if not _is_intact(library):
                 _build(_find_compilers(), write_source(), optimisation, library)
                 _prune(library)
@@ -83,6 +91,23 @@ def _load_or_build(key: str, write_source: Callable[[], str], optimisation: str)
         except OSError as error:
             failure = error
     raise CompilationError(f"compiled code could not be stored and loaded ({failure})")
+
+
+def _entry(folder: Path, key: str) -> Path:
+    """The library's place, which depends on the compilers and their options.
+
+    With no compiler, a library that was built without options of the user's will do.
+    """
+    try:
+        compilers = _find_compilers()
+    except CompilationError:
+        if found := next(filter(_is_intact, folder.glob(f"{key}-plain-*{_SUFFIX}")), None):
+            return found
+        raise
+    programs = [(command, (status := os.stat(command[0])).st_size, status.st_mtime) for command in compilers]
+    identity = hashlib.sha256(repr((programs, _options(os.name == "nt"))).encode()).hexdigest()[:12]
+    has_options = bool(os.environ.get("CC", "").strip()) and len(compilers[0]) > 1
+    return folder / f"{key}-{'options' if has_options else 'plain'}-{identity}{_SUFFIX}"
 
 
 def _user_cache() -> Path:
@@ -130,8 +155,17 @@ def _find_compilers() -> list[list[str]]:
     # They run in another folder.
     found = [(os.path.abspath(path), *options) for program, *options in commands if (path := _which(program))]
     if not found:
-        raise CompilationError(f"the C compiler CC={chosen} was not found" if chosen else "no C compiler was found")
+        reason = f"the C compiler CC={chosen} was not found" if chosen else "no C compiler was found"
+        raise CompilationError(reason, _remedy())
     return [list(command) for command in dict.fromkeys(found)]
+
+
+def _remedy() -> str:
+    if not importlib.util.find_spec("ziglang"):
+        return """Install gcc or clang, or set CC to one, or run `pip install ".[compiler]"` in casadi-fim's folder."""
+    if os.environ.get("CC", "").strip():
+        return "Set CC to a compiler that works, or unset it so that ziglang is tried."
+    return "Install gcc or clang, or set CC to one."
 
 
 def _which(program: str) -> str | None:
@@ -158,7 +192,7 @@ def _build(compilers: list[list[str]], source: str, optimisation: str, library: 
                 break
             failures.append(f"the compiler {compiler[0]} failed ({run.stderr.decode(errors='replace').strip()[-200:]})")
         else:
-            raise CompilationError(failures[0])
+            raise CompilationError(", and ".join(dict.fromkeys([failures[0], failures[-1]])), _remedy())
         (folder / "code.sum").write_bytes(_checksum(built))
         try:
             os.replace(built, library)

@@ -1,7 +1,6 @@
 """Turning a user's constant, callable or signal into a curve, so that no Python runs inside an integration."""
 
 import copy
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -123,7 +122,7 @@ def _all_at_once(function: Callable[..., Any], times: Array) -> Array | None:
     """The values from one call on the whole array, if the function takes arrays and agrees with single calls."""
     spots = np.linspace(0, len(times) - 1, 8).astype(int)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"):
             values = np.atleast_2d(np.array(function(times.copy()), dtype=float))
         singles = _one_by_one(function, times[spots], "")
     except Exception:

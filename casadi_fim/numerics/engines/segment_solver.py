@@ -7,7 +7,7 @@ times, is a parameter. CVODES sees y divided by its sizes, in a time that goes f
 import contextlib
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import casadi as ca
@@ -17,7 +17,7 @@ from casadi_fim.numerics.engines.bridge import CompiledSystem
 from casadi_fim.numerics.engines.systems import SPAN, InterpretedSystem
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Effort, Pass
-from casadi_fim.numerics.symbolic.calls import raised_in_rate
+from casadi_fim.numerics.symbolic.calls import fails_again, raised_in_rate
 from casadi_fim.numerics.values.arrays import Array
 
 _X0, _P, _U = map(ca.integrator_in().index, ("x0", "p", "u"))
@@ -68,16 +68,16 @@ class SegmentSolver:
         try:
             evaluate()
         except RuntimeError as error:
-            failure = self._flag(error)
+            failure = self._flag(error, evaluate)
         if not math.isfinite(values[-1].sum()):
             values, failure = values[np.isfinite(values).all(axis=1)], failure or "CV_REPTD_RHSFUNC_ERR"
         values *= self._sizes
         statistics = buffer.stats()
         return Progress(values, statistics["nsteps"], statistics["nncfails"], failure)
 
-    def _flag(self, error: RuntimeError) -> str:
+    def _flag(self, error: RuntimeError, evaluate: Callable[[], object]) -> str:
         if raised_in_rate(str(error)) or "KeyboardInterrupt" in str(error):
-            if self.kernel.calls_out:
+            if self.kernel.calls_out and "KeyboardInterrupt" not in str(error) and fails_again(evaluate):
                 raise error
             raise KeyboardInterrupt from None  # Nothing else in the rate can raise.
         return match[0] if (match := re.search(r"CV_[A-Z_]+", str(error))) else "unknown"

@@ -1,10 +1,9 @@
 """Failures inside the functions that a model calls, such as a user's callback or an assertion."""
 
 import contextlib
-import io
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from casadi_fim.errors import IntegrationError
 
@@ -14,26 +13,33 @@ _RAISED = ("CV_RHSFUNC_FAIL", "CV_LSETUP_FAIL")
 
 @contextlib.contextmanager
 def explained_calls() -> Iterator[None]:
-    """Around the evaluation of a CasADi function that calls others.
-
-    CasADi gives the same RuntimeError for their errors as for Ctrl-C, and only what it prints tells them apart.
-    """
-    printed = io.StringIO()
+    """Around the evaluation of a CasADi function that calls others. CasADi gives one RuntimeError for all failures."""
+    earlier = _last_raised()
     try:
-        with contextlib.redirect_stderr(printed):
-            yield
+        yield
     except RuntimeError as error:
-        if "CV_" in str(error) and not raised_in_rate(str(error)):
+        if "CV_" in (text := str(error)) and not raised_in_rate(text):
             raise
-        text = printed.getvalue() + str(error)
-        if "KeyboardInterrupt" in text:
+        raised = None if _last_raised() is earlier else _last_raised()
+        if isinstance(raised, KeyboardInterrupt) or "KeyboardInterrupt" in text:
             raise KeyboardInterrupt from None
-        named = re.findall(r"^[\w.]*(?:Error|Exception|Warning)\b:.*|Assertion error:.*", text, re.MULTILINE)
-        located = re.findall(r"\.c[px]{2}:\d+: (?!CVode)(.+)", text)
-        reason = (named or located or [str(error)])[-1].strip().rstrip(".")
-        raise IntegrationError(f"A function that the model calls failed: {reason:.300}.") from None
-    if printed.tell():
-        sys.stderr.write(printed.getvalue())
+        found = re.findall(r"Assertion error:.*", text) or re.findall(r"\.c[px]{2}:\d+: (?!CVode)(.+)", text)
+        reason = f"{type(raised).__name__}: {raised}" if raised else ["CasADi has printed why", *found][-1]
+        raise IntegrationError(f"A function that the model calls failed: {reason.strip(' .'):.300}.") from raised
+
+
+def _last_raised() -> BaseException | None:
+    """CasADi prints what a Python callback raises, and Python keeps the last exception that was printed."""
+    return getattr(sys, "last_value", None)
+
+
+def fails_again(evaluate: Callable[[], object]) -> bool:
+    """Inside CVODES, CasADi reports a failed call and Ctrl-C alike. Only the first comes again."""
+    try:
+        evaluate()
+    except RuntimeError:
+        return True
+    return False
 
 
 def raised_in_rate(message: str) -> bool:
