@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.terms.formulation import Terms
+from casadi_fim.dynamics.equations import rate_of
 from casadi_fim.dynamics.model import Model, derived, fresh_symbols
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.curves.approximation import approximate
@@ -101,7 +102,7 @@ def _weights(problem: Problem, course: ReferenceTrajectory) -> tuple[Array, Arra
 def _riccati(model: Model) -> tuple[Kernel, Batch]:
     """The pass for P's triangle, and K from it."""
     t, x, u, c = fresh_symbols(model)
-    rate, triangle = model.dynamics(t, x, u, c), ca.SX.sym("P", ca.Sparsity.lower(x.numel()))
+    rate, triangle = rate_of(model, (t, x, u, c), False), ca.SX.sym("P", ca.Sparsity.lower(x.numel()))
     q, inverse_r, value = ca.SX.sym("Q", x.numel()), ca.SX.sym("R", u.numel()), ca.tril2symm(triangle)
     pushed, half = ca.jacobian(rate, u).T @ value, value @ ca.jacobian(rate, x)
     gain = ca.diag(inverse_r) @ pushed
@@ -136,4 +137,5 @@ def _tracking(model: Model) -> tuple[Kernel, Batch]:
     low, high = ca.SX.sym("low", wanted.numel()), ca.SX.sym("high", wanted.numel())
     u = ca.fmin(ca.fmax(wanted + gain.T @ (anchor - x), low), high)
     arguments = (t, x, ca.vertcat(wanted, anchor, ca.vec(gain)), ca.vertcat(c, low, high))
-    return Kernel(*arguments, model.dynamics(t, x, u, c), locate_switches=False), Batch([*arguments], [u])
+    rate = ca.substitute(rate_of(model, (t, x, wanted, c), False), wanted, u)
+    return Kernel(*arguments, rate, locate_switches=False), Batch([*arguments], [u])

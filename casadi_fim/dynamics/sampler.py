@@ -8,9 +8,9 @@ import numpy as np
 
 from casadi_fim.dynamics.experiment.description import Experiment
 from casadi_fim.dynamics.experiment.setup import Setup
+from casadi_fim.dynamics.integration import integrator_for, output_checks, require_finite_outputs
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.sensitivity import extend
-from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
 from casadi_fim.numerics.passes import Pass
 from casadi_fim.numerics.values.arrays import Array, Mask
@@ -74,12 +74,15 @@ class OutputSampler:
         start = extended.pack(*given) + extended.unit_start
         if self._integrator is None:
             least = functools.partial(extended.least_sizes, c) if extended.free_initial_state else None
-            self._integrator = Integrator(extended.kernel, extended.sizes(start[:n], c), least)
+            self._integrator = integrator_for(setup.model, extended.kernel, extended.sizes(start[:n], c), c, least)
         jumps = setup.jumps(self._schedule, setup.extended_doses(extended, c)) if len(setup.dose_times) else None
         task = Pass(self._schedule, start, [setup.input], c, tolerance, self._times, jumps=jumps)
         outcome = self._integrator.run(task, trial=trial)
         outputs, first, second = extended.outputs(self._times, outcome.samples, self._inputs, c)
         require_finite_outputs(self._times, outputs, first, second, measured=self._measured)
+        if checks := output_checks(setup.model, extended.order > 0):
+            point, peaks = (outcome.samples[:, :n], self._inputs, c), np.maximum(outcome.highs, -outcome.lows)[:n]
+            checks.require_real(self._times, *point, peaks=peaks, tolerance=tolerance)
         hessian = None
         if extended.order == 2:
             hessian, (i, j) = np.empty((*outputs.shape, q, q)), extended.pairs
@@ -87,21 +90,3 @@ class OutputSampler:
         jacobian, final_jacobian = first.reshape(*outputs.shape, q), extended.unpack(outcome.end)[1 : 1 + q].T
         columns = functools.partial(extended.unpack, outcome.samples)
         return Samples(outputs, jacobian, hessian, outcome.samples[:, :n], outcome.end[:n], final_jacobian, columns)
-
-
-def require_finite_outputs(times: Array, *values: Array, measured: Mask | None = None, noisy: bool = False) -> None:
-    """Each of `values` has a row for each time. With a mask, the output is the slowest index in that row."""
-    for array in values:
-        if np.isfinite(array).all():
-            continue
-        bad = (
-            ~np.isfinite(array)
-            if measured is None
-            else ~np.isfinite(array).reshape(*measured.shape, -1).all(2) & measured
-        )
-        if bad.any():
-            raise IntegrationError(
-                f"The outputs or their derivatives are NaN or infinite at t = {times[bad.any(axis=1)].min():.6g}. "
-                f"Look for {'a noise whose variance is zero there, ' * noisy}a division by zero, or a root or "
-                "logarithm of a value that reaches zero."
-            )

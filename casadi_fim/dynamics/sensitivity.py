@@ -15,13 +15,13 @@ import warnings
 import casadi as ca
 import numpy as np
 
+from casadi_fim.dynamics.equations import rate_of, reading_of
 from casadi_fim.dynamics.model import Model, derived, fresh_symbols
 from casadi_fim.errors import FimWarning
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.switching.crossing import Across, Crossing
 from casadi_fim.numerics.symbolic.inlining import hides
-from casadi_fim.numerics.symbolic.powers import off_zero
 from casadi_fim.numerics.values.arrays import Array, Mask, nonzero_sizes
 
 _HIDDEN = (
@@ -43,7 +43,7 @@ class ExtendedModel:
         n, self._count = self.x.numel(), len(model.parameter_names)
         self.unknowns: int = self._count + n * free_initial_state if order else 0
         self.pairs = np.triu_indices(self.unknowns if order == 2 else 0)
-        dynamics = model.dynamics(*point)
+        dynamics = rate_of(model, point, order > 0)
         first = np.ones((self.unknowns, n), bool) if seeded is None or not order else self._reached(dynamics, seeded)
         second = first[self.pairs[0]] & first[self.pairs[1]]
         self.present = np.vstack([np.ones((1, n), bool), first, second])
@@ -52,11 +52,9 @@ class ExtendedModel:
         self.blocks = (n, len(self.present) if seeded is None else self.present)
         if order and (names := hides(model.dynamics)):
             warnings.warn(_HIDDEN.format(", ".join(names)), FimWarning, stacklevel=2)
-        self.y = model.output(*point)
-        self.rate = self._packed(
-            dynamics, *self._derivatives(off_zero(model.dynamics, point, self.x) if order else dynamics)
-        )
-        self.gamma, self.y_hessian = self._derivatives(off_zero(model.output, point) if order else self.y)
+        self.y = reading_of(model, model.output(*point), point, order > 0)
+        self.rate = self.lift(dynamics)
+        self.gamma, self.y_hessian = self._derivatives(self.y)
 
     def _reached(self, dynamics: ca.SX, seeded: Mask) -> Mask:
         """(unknowns, states). CasADi's patterns follow comparisons too, so what only moves a switch counts."""

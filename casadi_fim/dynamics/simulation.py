@@ -1,17 +1,19 @@
 """Running a model forward."""
 
+import functools
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from casadi_fim.dynamics.experiment.description import Experiment
 from casadi_fim.dynamics.experiment.doses import onto_doses
 from casadi_fim.dynamics.experiment.setup import Setup
+from casadi_fim.dynamics.integration import integrator_for, output_checks, require_finite_outputs
 from casadi_fim.dynamics.model import Model
-from casadi_fim.dynamics.sampler import require_finite_outputs
 from casadi_fim.dynamics.sensitivity import extend
 from casadi_fim.errors import FimError
 from casadi_fim.numerics.curves.curve import Curve
-from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
+from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 from casadi_fim.numerics.passes import Pass
 from casadi_fim.numerics.values.aliases import MaybeNone, Values
 from casadi_fim.numerics.values.arrays import Array, finite_array, named_vector
@@ -59,9 +61,16 @@ class Trajectory:
     def output(self, t: ArrayLike) -> NamedArray:
         times = self._within(t)
         flat, constants = times.ravel(), np.concatenate([self.parameters, self.settings])
-        outputs = extend(self.model, 0).outputs(flat, self._states(flat), self._input.at(flat), constants)[0]
+        point = (self._states(flat), self._input.at(flat), constants)
+        outputs = extend(self.model, 0).outputs(flat, *point)[0]
         require_finite_outputs(flat, outputs)
+        if checks := output_checks(self.model, differentiated=False):
+            checks.require_real(flat, *point, peaks=self._peaks)
         return _shaped(outputs, times, self.model.output_names)
+
+    @functools.cached_property
+    def _peaks(self) -> Array:
+        return self._state.peaks()
 
     def _states(self, times: Array) -> Array:
         if not len(self.dose_times):
@@ -81,6 +90,20 @@ class Trajectory:
         return f"<Trajectory of {', '.join(self.model.state_names)} from t = 0 to {self.duration:g}>"
 
 
+def check_readings(trajectory: Trajectory, weight: Curve) -> None:
+    """Of the outputs, wherever they are measured with some time `weight`. Raises IntegrationError."""
+    if checks := output_checks(trajectory.model):
+        times = trajectory._state.breaks[1:] if trajectory.sample_times is None else trajectory.sample_times
+        times = times[weight.at(times)[:, 0] > 0]
+        point = (
+            trajectory._states(times),
+            trajectory._input.at(times),
+            np.r_[trajectory.parameters, trajectory.settings],
+        )
+        checks.require_real(times, *point, peaks=trajectory._peaks)
+        checks.warn_of_cancellation(times, *point)
+
+
 def _shaped(rows: Array, times: Array, names: tuple[str, ...]) -> NamedArray:
     return named(rows.reshape(*times.shape, len(names)), names)
 
@@ -92,4 +115,4 @@ def simulate(model: Model, parameters: Values | None, experiment: Experiment) ->
     plain, c, schedule = extend(model, 0), setup.constants(values), setup.schedule()
     start, jumps = setup.start(c).value, setup.jumps(schedule, setup.extended_doses(plain, c))
     task = Pass(schedule, start, [setup.input], c, TIGHT_TOLERANCE, stored=len(start), jumps=jumps)
-    return Trajectory.of(setup, values, Integrator(plain.kernel, plain.sizes(start, c)).run(task).curve)
+    return Trajectory.of(setup, values, integrator_for(model, plain.kernel, plain.sizes(start, c), c).run(task).curve)

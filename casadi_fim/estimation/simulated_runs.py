@@ -3,14 +3,15 @@
 import casadi as ca
 import numpy as np
 
+from casadi_fim.dynamics.equations import measurement_of, rate_of
 from casadi_fim.dynamics.experiment.setup import Setup
+from casadi_fim.dynamics.integration import integrator_for, require_finite_outputs
 from casadi_fim.dynamics.model import Model, derived, fresh_symbols
 from casadi_fim.dynamics.noise import noise_of
-from casadi_fim.dynamics.sampler import OutputSampler, require_finite_outputs
+from casadi_fim.dynamics.sampler import OutputSampler
 from casadi_fim.dynamics.sensitivity import extend
 from casadi_fim.estimation.recording import Recording
 from casadi_fim.numerics.batch import Batch
-from casadi_fim.numerics.integrator import Integrator
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Pass
 from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
@@ -68,13 +69,13 @@ class SimulatedRuns:
             event_data=kicks,
         )
         kernel = derived(self._model, "kicked", lambda: _kicked(self._model))
-        return Integrator(kernel, nonzero_sizes(np.abs(self._states).max(axis=0))).run(task).samples
+        return integrator_for(self._model, kernel, nonzero_sizes(np.abs(self._states).max(axis=0)), c).run(task).samples
 
 
 def _kicked(model: Model) -> Kernel:
     t, x, u, c = point = fresh_symbols(model)
     kick = ca.SX.sym("kick", x.numel())
-    return Kernel(t, x, u, c, model.dynamics(*point), event=(kick, x + noise_of(model).process(*point) * kick))
+    return Kernel(t, x, u, c, rate_of(model, point, False), event=(kick, x + noise_of(model).process(*point) * kick))
 
 
 def _at_samples(model: Model) -> Batch:
@@ -82,10 +83,10 @@ def _at_samples(model: Model) -> Batch:
 
     def build() -> Batch:
         noise, point = noise_of(model), fresh_symbols(model)
-        slopes = ca.jacobian(model.dynamics(*point), point[1]) if noise.disturbed.any() else ca.SX(1, 1)
+        slopes = ca.jacobian(rate_of(model, point, False), point[1]) if noise.disturbed.any() else ca.SX(1, 1)
         # The trace of A^2 is the sum of the eigenvalues' squares, whatever the states' units.
         rate = ca.sqrt(ca.sum1(ca.sum2(ca.fabs(slopes * slopes.T))))
-        variances = ca.diag(noise.covariance(*point))
-        return Batch(point, [noise.measured(*point), variances, noise.drift(*point), noise.drift_time(*point), rate])
+        measured, variances = measurement_of(model, point, False)
+        return Batch(point, [measured, variances, noise.drift(*point), noise.drift_time(*point), rate])
 
     return derived(model, "noise at samples", build)

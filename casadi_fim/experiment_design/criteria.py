@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg.lapack import dgesvd
 
 from casadi_fim.control.problem.extension import Smoothed
+from casadi_fim.dynamics.identifiability import Identifiability
 from casadi_fim.numerics.values.arrays import Array
 
 
@@ -50,17 +51,23 @@ CRITERIA: dict[str, Callable[[Array, float], Smoothed]] = {
 
 
 @np.errstate(over="ignore", invalid="ignore")  # With next to no information, the result says so by not being finite.
-def evaluate_criterion(criterion: str, inverse_root: Array, slopes: Array, power: float) -> Smoothed:
-    """With its gradient in the information matrix, whose inverse is `inverse_root` times its transpose.
+def evaluate_criterion(criterion: str, analysis: Identifiability, slopes: Array, power: float) -> Smoothed:
+    """With its gradient in the information matrix, of which `analysis` is the factored form.
 
-    If C is that inverse and G C G' is U diag(s) U', for the quantities' `slopes` G, then
+    If C is the matrix's inverse and G C G' is U diag(s) U', for the quantities' `slopes` G, then
     ds_k = -c_k' dF c_k, where c_k = C G' u_k. Working on the root keeps the small eigenvalues accurate.
     """
+    inverse_root = analysis.inverse_root()
     rows = slopes @ inverse_root
     _, roots, right, _ = dgesvd(rows[(-np.abs(rows).max(axis=1)).argsort()], full_matrices=False)
     value = CRITERIA[criterion](roots**2, power)
-    columns = inverse_root @ right.T * roots
-    return Smoothed(value.exact, value.smooth, -(columns * value.gradient) @ columns.T, value.gap)
+    turned, count = right.T * roots, len(right.T) - analysis.by_prior_alone
+    columns = inverse_root[:, :count] @ turned[:count]
+    gradient = (columns * value.gradient) @ columns.T
+    if analysis.by_prior_alone:  # The data can turn those combinations, but what they seem to add along them is noise.
+        mixed = (columns * value.gradient) @ (inverse_root[:, count:] @ turned[count:]).T
+        gradient += mixed + mixed.T
+    return Smoothed(value.exact, value.smooth, -gradient, value.gap)
 
 
 def criterion_of_many(criterion: str, covariances: Array) -> Array:

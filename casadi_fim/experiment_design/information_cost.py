@@ -61,6 +61,7 @@ class InformationCost:
             raise FimError("With a target the criterion is a limit, not a cost, so leave information_weight out.")
         self._scale = options.scale if isinstance(options.scale, str | None) else sizes
         self.prior = prior_matrix(model, options.prior)
+        self._has_prior = bool(self.prior.any())
         self._weights = {setup.duration: weight_curve(options.time_weight, setup.duration) for setup in setups}
         self._scalings: dict[bytes, tuple[Array, Array]] = {}
         slopes = self._scaling(parameters)[1]
@@ -72,7 +73,7 @@ class InformationCost:
                 f'The quantities of interest depend on each other, so criterion "{self.criterion}" has no meaning. '
                 'Choose "A" or "E".'
             )
-        self._may_be_singular = rank < len(sizes)
+        self._may_be_singular = rank < len(sizes) and Identifiability(self.prior).rank < len(sizes)
 
     def extension(self, setups: Sequence[Setup], index: int) -> InformationExtension:
         setup = setups[index]
@@ -86,9 +87,11 @@ class InformationCost:
     def __call__(self, parameters: Array, gram: Array, sharpness: float) -> Smoothed | None:
         scaling, slopes = self._scaling(parameters)
         matrix = (gram + self.prior) * scaling
-        analysis = Identifiability(matrix)
+        analysis = (
+            Identifiability(gram * scaling, prior=self.prior * scaling) if self._has_prior else Identifiability(matrix)
+        )
         exact = (
-            evaluate_criterion(self.criterion, analysis.inverse_root(), slopes, sharpness)
+            evaluate_criterion(self.criterion, analysis, slopes, sharpness)
             if analysis.determines(slopes).all()
             else None
         )
@@ -108,7 +111,7 @@ class InformationCost:
         analysis = Identifiability(matrix + ridge * np.diag(matrix.diagonal()))
         if not analysis.determines(slopes).all():
             return None
-        found = evaluate_criterion(self.criterion, analysis.inverse_root(), slopes, sharpness)
+        found = evaluate_criterion(self.criterion, analysis, slopes, sharpness)
         on_diagonal = ridge * found.gradient.diagonal()
         bias = abs(float(on_diagonal @ matrix.diagonal())) if ridge > 10 * RANK_TOLERANCE else 0.0
         return Smoothed(
@@ -126,7 +129,7 @@ class InformationCost:
         gram = self._without_noise(parameters, gram, experiments)
         if (value := self(parameters, gram, 1.0)) is not None and np.isfinite(value.exact):
             return ""
-        analysis = Identifiability(gram + self.prior, 2 * RANK_TOLERANCE)
+        analysis = Identifiability(gram, 2 * RANK_TOLERANCE, self.prior)
         lost = "; ".join(analysis.lost_combinations(self._model.parameter_names, parameters))
         is_sampled = self._experiments[0].sample_times is not None
         return (

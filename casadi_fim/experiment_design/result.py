@@ -10,6 +10,7 @@ from casadi_fim.control.solution import Solution, at_nominal, solution_fields
 from casadi_fim.dynamics.fisher import Information, unscaled_matrix
 from casadi_fim.dynamics.identifiability import Identifiability
 from casadi_fim.dynamics.noise import noise_of
+from casadi_fim.dynamics.simulation import check_readings
 from casadi_fim.experiment_design.information_cost import InformationCost
 from casadi_fim.experiment_design.interest import Prediction
 from casadi_fim.numerics.values.arrays import Array
@@ -39,8 +40,11 @@ class Design(Solution):
         best, initial = at_nominal(outcome.best.iterate), at_nominal(outcome.initial)
         cost, is_disturbed = cast(InformationCost, best.problem.gram_cost), noise_of(best.problem.model).disturbed.any()
         remark = " The process noise is linearised about the undisturbed motion." if is_disturbed else ""
+        fields = solution_fields(outcome, best, initial, remark)
+        for trajectory in fields["trajectories"]:
+            check_readings(trajectory, cost.weight(trajectory.duration))
         return cls(
-            **solution_fields(outcome, best, initial, remark),
+            **fields,
             information=cost.information(best),
             initial_information=cost.information(initial),
             prior=cost.prior,
@@ -62,7 +66,7 @@ class Design(Solution):
         return named(errors, tuple(prediction.name for prediction in self.predictions))
 
     def _errors_after(self, information: Information) -> Array:
-        analysis = Identifiability(np.asarray(unscaled_matrix(information)) + self.prior)
+        analysis = Identifiability(np.asarray(unscaled_matrix(information)), prior=self.prior)
         slopes = np.vstack([np.eye(len(self.prior)), *(prediction.gradient for prediction in self.predictions)])
         return np.where(analysis.determines(slopes), np.linalg.norm(slopes @ analysis.inverse_root(), axis=1), np.inf)
 

@@ -3,11 +3,12 @@
 import contextlib
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from casadi_fim.errors import IntegrationError, SlidingError
+from casadi_fim.errors import FimWarning, IntegrationError, SlidingError
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.compiling.compiler import CompilationError, Recipe, build_together
 from casadi_fim.numerics.curves.curve import Curve
@@ -17,14 +18,15 @@ from casadi_fim.numerics.engines.native import NativeEngine
 from casadi_fim.numerics.engines.sizing import SMALLEST, Sizing
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.notices import notify_once
-from casadi_fim.numerics.passes import Effort, Outcome, Pass, SeemsStiffError, StoppedError
+from casadi_fim.numerics.passes import Effort, Outcome, Pass, SeemsStiffError, StoppedError, Watch
+from casadi_fim.numerics.symbolic.powers import Bases
 from casadi_fim.numerics.values.arrays import Array
 
 # For every figure that is reported.
 TIGHT_TOLERANCE = 1e-10
 
 _MOST_STEPS = 1_000_000
-_STEPS_PER_RESTART = 300
+_STEPS_PER_RESTART, _STEPS_PER_PIECE = 300, 100
 _TOO_COARSE = 30
 _SCOUTING_TOLERANCE = 1e-6
 
@@ -41,6 +43,10 @@ _CAUSES = {
     "error test": "the step size collapsed{when}. The solution may blow up there, or the model may be singular or "
     "discontinuous",
 }
+_UNWATCHED = (
+    "A state falls so far below its peak that it cannot be followed, yet an output or its own growth magnifies it. "
+    "What depends on it is unreliable. Make its logarithm the state, or shorten the experiment."
+)
 
 
 class Integrator:
@@ -50,10 +56,16 @@ class Integrator:
     remembers, an integrator belongs to one solve and one thread, which also keeps results repeatable.
     """
 
-    def __init__(self, kernel: Kernel, sizes: Array, least: Callable[[Array], Array] | None = None) -> None:
-        """`least` gives, from the components' peaks, sizes below which they are not worth following."""
-        self._kernel, self.sizes = kernel, np.maximum(sizes, SMALLEST)
-        self._sizing = Sizing(kernel.slots, self.sizes, least)
+    def __init__(
+        self, kernel: Kernel, sizes: Array, least: Callable[[Array], Array] | None = None, watch: Watch | None = None,
+        most: Array | None = None,
+    ) -> None:  # fmt: skip
+        """`least` gives, from the components' peaks, sizes below which they are not worth following.
+
+        No size is taken to be above `most`, whatever its peak.
+        """
+        self._kernel, self.sizes, self.watch = kernel, np.maximum(sizes, SMALLEST), watch
+        self._sizing = Sizing(kernel.slots, self.sizes, least, most)
         self.stiff = False
         self._most_steps_seen, self._tries_faint = 0, True
         self._engine = _engine_for(kernel) if kernel.size else None
@@ -71,16 +83,39 @@ class Integrator:
         if landmarks := self._kernel.landmarks:
             stops = landmarks.between(task.schedule.edges[0], task.schedule.edges[-1], task.constants)
             task = dataclasses.replace(task, schedule=task.schedule.stopping_at(stops))
+        if self._kernel.bases and task.stored < self._kernel.block_size:
+            task = dataclasses.replace(task, stored=self._kernel.block_size)
         most_steps = _MOST_STEPS + _STEPS_PER_RESTART * (len(task.schedule.edges) + len(task.event_times))
+        most_steps += _STEPS_PER_PIECE * max((len(curve.breaks) for curve in task.curves), default=0)
         if trial and self._most_steps_seen:
             most_steps = min(most_steps, 10_000 + 30 * self._most_steps_seen)
-        outcome = self._by_either_method(task, self._sizing.above_blur(self.sizes, task.tolerance), most_steps)
+        outcome = self._watched_if_possible(task, most_steps, trial)
         if not trial:
             self._most_steps_seen = max(self._most_steps_seen, outcome.steps)
         self._most_steps_seen = self._most_steps_seen or outcome.steps
         if not self._sizing.is_as_before(outcome):
             outcome = self._with_fitting_sizes(task, outcome)
-        return self._with_faint_blocks(task, outcome) if task.tolerance <= TIGHT_TOLERANCE else outcome
+        if task.tolerance <= TIGHT_TOLERANCE:
+            outcome = self._with_faint_blocks(task, outcome)
+        if self._kernel.bases:
+            _require_real_powers(self._kernel.bases, self._kernel.block_size, task, outcome)
+        return outcome
+
+    def _watched_if_possible(self, task: Pass, most_steps: int, trial: bool) -> Outcome:
+        """A watched state that is the rounding error of larger terms cannot be followed."""
+        sizes, watch = self._sizing.above_blur(self.sizes, task.tolerance), self.watch
+        if watch is None or trial:
+            return self._by_either_method(task, sizes, most_steps)
+        with contextlib.suppress(IntegrationError):
+            return self._by_either_method(task, sizes, most_steps)
+        self.watch = None
+        try:
+            outcome = self._by_either_method(task, sizes, most_steps)
+        except IntegrationError:
+            self.watch = watch
+            raise
+        warnings.warn(_UNWATCHED, FimWarning, stacklevel=2)
+        return outcome
 
     def _with_fitting_sizes(self, task: Pass, outcome: Outcome) -> Outcome:
         for _ in range(5):
@@ -108,14 +143,16 @@ class Integrator:
         usable = self._sizing.above_blur(self.sizes, task.tolerance)
         if self._tries_faint and usable is not self.sizes and (usable > _TOO_COARSE * self.sizes).any():
             try:
-                return self._engine.run(task, Effort(self.sizes, self.stiff, 2000 + outcome.steps, not self.stiff))
+                effort = Effort(self.sizes, self.stiff, 2000 + outcome.steps, not self.stiff, self.watch)
+                return self._engine.run(task, effort)
             except (StoppedError, SeemsStiffError):
                 self._tries_faint = False
         return outcome
 
     def _by_either_method(self, task: Pass, sizes: Array, most_steps: int, last_resort: bool = True) -> Outcome:
         assert self._engine is not None
-        efforts = [Effort(sizes, self.stiff, most_steps, not self.stiff), Effort(sizes, not self.stiff, most_steps)]
+        first_effort = Effort(sizes, self.stiff, most_steps, not self.stiff, self.watch)
+        efforts = [first_effort, first_effort._replace(stiff=not self.stiff, stop_if_stiff=False)]
         stops = []
         for effort in efforts:
             try:
@@ -124,10 +161,10 @@ class Integrator:
                 outcome = self._engine.run(task, effort)
             except SeemsStiffError:
                 if last_resort:  # A switch in the model looks like stiffness, yet may defeat BDF.
-                    efforts.append(Effort(sizes, False, min(most_steps, 50_000)))
+                    efforts.append(Effort(sizes, False, min(most_steps, 50_000), False, self.watch))
             except StoppedError as stop:
                 stops.append(stop)
-                if stop.cause in ("steps", "sliding"):
+                if stop.cause == "sliding" or (stop.cause == "steps" and (effort.stiff or not last_resort)):
                     break
             else:
                 self.stiff = effort.stiff
@@ -145,6 +182,15 @@ class Integrator:
             outcome = self._engine.run(rough, effort._replace(most_steps=effort.most_steps // 50))
             self.sizes = self._sizing.wanted(task, outcome, self.sizes)
         return effort._replace(sizes=self._sizing.above_blur(self.sizes, task.tolerance))
+
+
+def _require_real_powers(bases: Bases, states: int, task: Pass, outcome: Outcome) -> None:
+    """In the middle of each step."""
+    times = (outcome.curve.breaks[1:] + outcome.curve.breaks[:-1]) / 2
+    channels = np.hstack([np.empty((len(times), 0)), *(curve.at(times) for curve in task.curves)])
+    point = (outcome.curve.at(times)[:, :states], channels, task.constants)
+    peaks = np.maximum(outcome.highs, -outcome.lows)[:states]
+    bases.require_real(times, *point, peaks=peaks, tolerance=task.tolerance, owner="dynamics")
 
 
 def _engine_for(kernel: Kernel) -> NativeEngine | InterpretedEngine:

@@ -13,6 +13,7 @@ from casadi_fim.numerics.switching.functions import SwitchFunctions
 from casadi_fim.numerics.switching.landmarks import Landmarks
 from casadi_fim.numerics.switching.locking import lock
 from casadi_fim.numerics.symbolic import graph
+from casadi_fim.numerics.symbolic.powers import Bases, has_switches
 from casadi_fim.numerics.values.arrays import Array, Mask
 
 
@@ -63,7 +64,10 @@ class Kernel:
         self.landmarks: Landmarks | None = None
         if locate_switches and ca.depends_on(whole, t):
             self.landmarks = Landmarks(t, constants, whole) or None
-        if locate_switches and operations & (graph.JUMPS | graph.KINKS):
+        self.bases: Bases | None = None
+        if ca.OP_FMAX in operations:
+            self.bases = Bases([t, y[: self.block_size, 0], channels, constants], whole[: self.block_size, 0]) or None
+        if locate_switches and operations & (graph.JUMPS | graph.KINKS) and has_switches(self._as_written):
             symbols, values = law or (ca.SX(0, 1), ca.SX(0, 1))
             locked, found = lock(ca.vertcat(rate, values), ca.vertcat(t, y, channels, symbols))
             if found:
@@ -87,6 +91,12 @@ class Kernel:
         with only_plain_calls():
             content = "".join(f.serialize() for f in (found.rate if found else self._as_written, *others))
         return Recipe(content, lambda: c_source([self.function, *others]), optimisation_for(self._as_written))
+
+    def spread(self, values: Array) -> Array:
+        """From the last axis of the leading block's `values` to all of y, with 1 for what is in no block."""
+        spread, (_, rows) = np.ones((*values.shape[:-1], self.size)), np.nonzero(self.slots >= 0)
+        spread[..., : len(rows)] = values[..., rows]
+        return spread
 
     def decay_rate(self, point: list[Any], sizes: Array, direction: float) -> float:
         """How fast the leading block's quickest mode dies out, at a point (t, y, channels, constants)."""

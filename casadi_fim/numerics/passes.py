@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from casadi_fim.numerics.curves.curve import Curve
-from casadi_fim.numerics.values.arrays import Array
+from casadi_fim.numerics.values.arrays import Array, Mask
 from casadi_fim.numerics.values.times import union
 
 _EVEN_SHARES = np.linspace(0, 1, 33)
 _FINEST_FENCE = 1e-4
 _FENCED_BEND = 0.1
+_UNRISEN = 1e-12
 NO_TIMES, NO_TURNS = np.empty(0), np.empty((0, 1))
 
 
@@ -101,6 +102,27 @@ class Pass:
         return np.concatenate([[], *(curve.at(np.array([t]))[0] for curve in self.curves)])
 
 
+class Watch:
+    """Groups of the leading block's components whose relative error counts, however small they get.
+
+    A group's level is the largest ratio of a member to its own peak, where a member counts as at least the floor. The
+    absolute tolerances of the components in the group's scope, and of their derivatives, fall with that level.
+    """
+
+    def __init__(self, members: Mask, scopes: Mask, floors: Array) -> None:
+        self._members, self._scopes, self._floors = members, scopes, floors
+        self.rows = np.c_[floors, members, scopes]
+
+    def levels(self, values: Array, peaks: Array) -> Array:
+        """Of each of the leading block's components, for each row of their `values`."""
+        levels = np.ones(values.shape)
+        for members, scope, floor in zip(self._members, self._scopes, self._floors, strict=True):
+            shares = np.maximum(np.abs(values[:, members]), floor) / peaks[members]
+            level = np.where(values[:, members] == 0, _UNRISEN, shares).max(axis=1)
+            levels[:, scope] = np.minimum(levels[:, scope], level[:, None])
+        return levels
+
+
 class Effort(NamedTuple):
     """How an engine is to go about a pass."""
 
@@ -108,6 +130,7 @@ class Effort(NamedTuple):
     stiff: bool  # BDF with Newton iteration, rather than Adams with functional iteration.
     most_steps: int
     stop_if_stiff: bool = False
+    watch: Watch | None = None
 
     def allowed_steps(self, crossings: int) -> int:
         """Each restart takes some, but crossings that pile up without end must not earn steps without end."""

@@ -15,6 +15,7 @@ from casadi_fim.control.problem.mesh import joined
 from casadi_fim.control.projection.crossings import CrossingJumps
 from casadi_fim.control.projection.forward import feedback_intervals
 from casadi_fim.control.projection.rollout import GRID_FRACTIONS, Rollout, require_finite, upper_triangle
+from casadi_fim.dynamics.small_states import watch_for
 from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.integrator import Integrator, worth_following
 from casadi_fim.numerics.passes import Outcome, Pass, Schedule
@@ -144,7 +145,10 @@ class Adjoint:
         rollout = self._rollout
         worth = abs(share * rollout.cost) + (abs(np.vdot(gram_gradient, rollout.gram)) if gram_gradient.size else 0.0)
         kernel, sizes = rollout.run.equations.adjoint, (worth or 1.0) * self._units()
-        self._integrator = Integrator(kernel, sizes, lambda seen: worth_following(seen, self._units()))
+        # Where a state is magnified from a trough, its costate has a peak that says nothing of its size elsewhere.
+        model, constants = rollout.run.setup.model, rollout.constants[: rollout.run.equations.model_constants]
+        most = 100 * sizes if watch_for(model, constants, bool(gram_gradient.size), kernel.block_size) else None
+        self._integrator = Integrator(kernel, sizes, lambda seen: worth_following(seen, self._units()), most=most)
         return self._integrator
 
     def _units(self) -> Array:

@@ -16,6 +16,7 @@ from casadi_fim.control.problem.problem import Problem
 from casadi_fim.control.problem.run import Decision, Run
 from casadi_fim.control.projection.iterate import Iterate, Smoothing
 from casadi_fim.control.projection.rollout import Rollout
+from casadi_fim.dynamics.integration import integrator_for
 from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.integrator import Integrator
 from casadi_fim.numerics.passes import NO_TURNS, Outcome, Pass, Schedule
@@ -128,7 +129,10 @@ class Projector:
                 equations.extension.sizes(reached, motion.constants[: equations.model_constants])
             )
             floors = self._floors[key] = np.zeros(len(sizes))
-            self._integrators[key] = Integrator(equations.forward, sizes, lambda peaks: floors)
+            self._integrators[key] = integrator_for(
+                self._problem.model, equations.forward, sizes, motion.constants[: equations.model_constants],
+                lambda peaks: floors, reads_outputs=self._problem.gram_cost is not None,
+            )  # fmt: skip
         self._floors[key][equations.size] = self.least_cost
         return self._integrators[key]
 

@@ -22,7 +22,8 @@ class Replay:
     def needs_feedback(self) -> bool:
         """Whether the motion differs, or breaks a constraint, when replayed with another integration error."""
         if self._answer is None:
-            self._answer = _differs(self._candidate)
+            has_inputs = bool(self._candidate.iterate.problem.model.input_names)
+            self._answer = has_inputs and _differs(self._candidate)
         return self._answer
 
 

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
+from casadi_fim.dynamics.equations import rate_of
 from casadi_fim.dynamics.experiment.formula import Derivatives
 from casadi_fim.dynamics.model import Model, derived, fresh_symbols
 from casadi_fim.dynamics.sensitivity import ExtendedModel, extend
@@ -53,6 +54,7 @@ class _Equations:
         rate, constants = model.dynamics(0, x, u, c), ca.vertsplit(c)
         self._names, self._count = model.state_names, count
         self._held = Model(states=x, inputs=u, parameters=constants[:count], settings=constants[count:], dynamics=rate)
+        rate = rate_of(model, (ca.SX(0), x, u, c), False)
         self._linearised = ca.Function("f", [x, u, c], [rate, ca.jacobian(rate, x)])
         self.recent: dict[tuple[object, ...], Derivatives] = {}  # Several experiments often start from one state.
 

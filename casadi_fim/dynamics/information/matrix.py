@@ -9,15 +9,15 @@ import numpy as np
 from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.information.quadrature import FAINT, Terms, integrate
 from casadi_fim.dynamics.information.system import InformationSystem, information_system
+from casadi_fim.dynamics.integration import integrator_for, output_checks, require_finite_outputs
 from casadi_fim.dynamics.model import derived
 from casadi_fim.dynamics.noise import noise_of
-from casadi_fim.dynamics.sampler import require_finite_outputs
 from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.curves.curve import Curve
-from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
+from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 from casadi_fim.numerics.kernel import Kernel
-from casadi_fim.numerics.passes import Pass
+from casadi_fim.numerics.passes import Outcome, Pass
 from casadi_fim.numerics.values.arrays import Array, Mask, nonzero_sizes
 
 _STEPWISE = {ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_FMIN, ca.OP_FMAX}
@@ -67,7 +67,7 @@ class _Evaluation:
         """The matrix; and its diagonal from a few moments, given a factor on the state, input and constants there."""
         system, c, times = self._system, setup.constants(parameters), setup.sample_times
         start, schedule, extra = system.start(setup, c), setup.schedule(), self._kernel.size - system.size
-        integrator = Integrator(self._kernel, np.r_[system.sizes(start, c), np.ones(extra)])
+        integrator = integrator_for(setup.model, self._kernel, np.r_[system.sizes(start, c), np.ones(extra)], c)
         jumps = (
             setup.jumps(schedule, np.pad(system.doses(setup, c), ((0, 0), (0, extra))))
             if len(setup.dose_times)
@@ -82,17 +82,26 @@ class _Evaluation:
             rows = self._terms(times, factor * z, factor * setup.input.at(times), factor * c)[0]
             return np.nansum(rows.reshape(-1, len(parameters)) ** 2, axis=0)
 
+        def check(outcome: Outcome, times: Array, z: Array) -> None:
+            if checks := output_checks(setup.model):
+                n, counted = system.states, weight.at(times)[:, 0] > 0
+                point = (times[counted], z[counted, :n], setup.input.at(times[counted]), c)
+                checks.require_real(*point, peaks=np.maximum(outcome.highs, -outcome.lows)[:n])
+                checks.warn_of_cancellation(*point)
+
         if times is not None:
             if system.jump is None:
-                z = integrator.run(Pass(*given, times, jumps=jumps)).samples
+                z = (outcome := integrator.run(Pass(*given, times, jumps=jumps))).samples
             else:
                 task = Pass(*given, jumps=jumps, event_times=times, event_data=np.empty((len(times), 0)))
-                z = integrator.run(task).before_events
+                z = (outcome := integrator.run(task)).before_events
+            check(outcome, times, z)
             return terms(times, z).total(np.ones(len(times))), functools.partial(probe, _few(times), _few(z))
         outcome = integrator.run(Pass(*given, stored=self._kernel.size, jumps=jumps))
         curve, corners = outcome.curve, [schedule.edges, outcome.crossings, weight.corners]
         detail = [_thinned(each.breaks) for each in (curve, setup.input, weight)]
         breaks = np.unique(np.concatenate(corners + detail).clip(0, setup.duration))
+        check(outcome, breaks[1:], curve.at(breaks[1:]))
         matrix = integrate(lambda t: terms(t, curve.at(t)[:, : system.size]), breaks, parameters, self._width)
         if self._start_rows is not None:
             zero = np.zeros(1)

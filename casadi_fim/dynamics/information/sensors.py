@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 
+from casadi_fim.dynamics.equations import measurement_of
 from casadi_fim.dynamics.model import whitening
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.dynamics.sensitivity import ExtendedModel
@@ -15,7 +16,7 @@ class Sensors:
     def __init__(self, extended: ExtendedModel) -> None:
         self.extended, self.noise = extended, noise_of(extended.model)
         point = (extended.t, extended.x, extended.u, extended.p)
-        self.measured, self.variance = self.noise.measured(*point), ca.diag(self.noise.covariance(*point))
+        self.measured, self.variance = measurement_of(extended.model, point)
         self.gamma = extended.total_derivative(self.measured) if self.noise.log.any() else extended.gamma
         if self.noise.constant is not None:
             mixing = ca.sparsify(ca.DM(whitening(extended.model)))

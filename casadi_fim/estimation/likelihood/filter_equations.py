@@ -15,6 +15,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from casadi_fim.dynamics.equations import measurement_of, rate_of
 from casadi_fim.dynamics.model import Model, fresh_symbols
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.estimation.likelihood.observations import is_correlated
@@ -43,9 +44,9 @@ class FilterEquations:
 
         drifts, times = ca.SX.sym("drift", len(drifting)), noise.drift_time(*self._point)[drifting, 0]
         self._mean = mean = ca.vertcat(self._x, drifts)
-        rate = ca.vertcat(model.dynamics(*self._point), -drifts / times)
+        rate = ca.vertcat(rate_of(model, self._point, order > 0), -drifts / times)
         intensity = ca.sparsify(ca.diag(ca.vertcat(noise.process(*self._point) ** 2, 2 / times)))
-        expected = noise.measured(*self._point)
+        expected, self._variances = measurement_of(model, self._point, order > 0)
         expected[drifting, 0] += noise.drift(*self._point)[drifting, 0] * drifts
         slopes, shown = ca.jacobian(rate, mean), ca.jacobian(expected, mean)
         self.means: int = mean.numel()
@@ -90,7 +91,7 @@ class FilterEquations:
         """One output after another, all linearised at the mean before the first."""
         count, covariance = expected.numel(), self._covariance
         values, seen, own = (data[k * count : (k + 1) * count] for k in range(3))
-        white = ca.if_else(own > 0, own, ca.diag(self._noise.covariance(*self._point)))
+        white = ca.if_else(own > 0, own, self._variances)
         alone = ca.diag(shown @ covariance @ shown.T) + white
         # What was not measured may be NaN, which a product with zero would keep.
         misses = ca.if_else(seen, expected - values, 0)

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from casadi_fim.dynamics.experiment.setup import Setup
+from casadi_fim.dynamics.integration import integrator_for
 from casadi_fim.dynamics.model import derived
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.dynamics.sensitivity import extend
@@ -55,8 +56,8 @@ class KalmanFilter:
         if self._integrator is None:
             self._units = nonzero_sizes(np.r_[1.0, parameters, start[:n]][: 1 + equations.unknowns])
             sizes = self._least_sizes(np.r_[nonzero_sizes(start[: equations.means]), np.abs(start[equations.means :])])
-            self._integrator = Integrator(
-                equations.kernel, nonzero_sizes(np.maximum(sizes, np.abs(start))), self._least_sizes
+            self._integrator = integrator_for(
+                setup.model, equations.kernel, nonzero_sizes(np.maximum(sizes, np.abs(start))), c, self._least_sizes
             )
         jumps = None
         if len(setup.dose_times):

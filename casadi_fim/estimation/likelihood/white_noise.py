@@ -5,6 +5,7 @@ import functools
 import casadi as ca
 import numpy as np
 
+from casadi_fim.dynamics.equations import measurement_of, rate_of
 from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.model import Model, derived, fresh_symbols
 from casadi_fim.dynamics.noise import noise_of
@@ -130,12 +131,12 @@ def refuse(model: Model, observations: Observations, wrong: Mask, message: str) 
 def _slopes(model: Model) -> Batch:
     _, x, u, c = point = fresh_symbols(model)
     drives = ca.vertcat(u, c[: len(model.parameter_names), 0])
-    rate, measured = model.dynamics(*point), noise_of(model).measured(*point)
+    rate, measured = rate_of(model, point, True), measurement_of(model, point)[0]
     return Batch(point, [ca.jacobian(rate, x).T, ca.jacobian(rate, drives).T, ca.jacobian(measured, x).T])
 
 
 def _variances(model: Model, with_slopes: bool) -> Batch:
     _, x, _, c = point = fresh_symbols(model)
-    variances = ca.diag(noise_of(model).covariance(*point))
+    variances = measurement_of(model, point, with_slopes)[1]
     slopes = [ca.jacobian(variances, x).T, ca.jacobian(variances, c)[:, : len(model.parameter_names)].T]
     return Batch(point, [variances, *slopes * with_slopes])

@@ -22,7 +22,7 @@ from casadi_fim.numerics.switching.functions import MOST_REBOUNDS, SAME_TILT, SL
 FINISHED, PAUSED, SLIDING = 0, 1, -103
 _GENERATED = ("kernel", "event", "watch", "settle", "jump")
 _CVODES_FUNCTIONS = """
-    N_VMake_Serial N_VDestroy CVodeCreate CVodeInit CVodeReInit CVodeFree CVodeSVtolerances
+    N_VMake_Serial N_VDestroy CVodeCreate CVodeInit CVodeReInit CVodeFree CVodeSVtolerances CVodeWFtolerances
     CVodeSetUserData CVodeSetErrFile CVodeSetMaxErrTestFails CVodeSetMaxConvFails CVodeSetStopTime CVode CVodeGetDky
     CVodeGetNumNonlinSolvConvFails CVSpgmr CVSpilsSetPreconditioner CVSpilsSetJacTimesVecFn
     N_VLinearSum_Serial N_VScale_Serial N_VInv_Serial N_VAbs_Serial N_VWrmsNorm_Serial"""
@@ -46,10 +46,10 @@ class Code(ctypes.Structure):
 class Pass(ctypes.Structure):
     _fields_ = [
         *_fields(ctypes.c_void_p, "code curves constants sizes edges fences sample_times event_times event_data"),
-        *_fields(ctypes.c_void_p, "y lows highs jumps samples before_events"),
+        *_fields(ctypes.c_void_p, "watch y lows highs jumps samples before_events"),
         *_fields(ctypes.c_double, "tolerance"),
         *_fields(ctypes.c_int64, "constant_count curve_count edge_count fence_count sample_count event_count"),
-        *_fields(ctypes.c_int64, "stored backward stiff"),
+        *_fields(ctypes.c_int64, "stored backward stiff watch_count"),
         *_fields(ctypes.c_double, "time"),
         *_fields(ctypes.c_void_p, "piece_ends piece_coefficients crossing_times turns"),
         *_fields(ctypes.c_int64, "steps convergence_failures last_nan_step pieces crossings turn_count turn_width"),
@@ -58,7 +58,7 @@ class Pass(ctypes.Structure):
 
 
 _CURVE = struct.Struct("2P3q24x")  # Its breaks, its coefficients and their shape.
-_PASS = struct.Struct("15Pd9q")  # The fields that are given. Packing them is three times as quick as ctypes.
+_PASS = struct.Struct("16Pd10q")  # The fields that are given. Packing them is three times as quick as ctypes.
 
 
 def address_of(array: Any) -> int:
@@ -145,7 +145,8 @@ class OpenPass:
         samples, events = len(task.sample_times), len(task.event_times)
         # One block, in the order of the struct's fields: asking NumPy for each address would outlast a short pass.
         parts = [task.constants, effort.sizes, schedule.edges, schedule.fences, task.sample_times, task.event_times]
-        parts += [task.event_data.ravel(), task.start, task.start, task.start]
+        watch = passes.NO_TURNS if effort.watch is None else effort.watch.rows
+        parts += [task.event_data.ravel(), watch.ravel(), task.start, task.start, task.start]
         block, self._taken = np.concatenate(parts, dtype=float), np.empty((samples + events, size))
         self.y, self.lows, self.highs = block[-3 * size :].reshape(3, size)
         self.samples, self.before_events, taken = self._taken[:samples], self._taken[samples:], address_of(self._taken)
@@ -161,7 +162,7 @@ class OpenPass:
             *accumulate([8 * len(part) for part in parts[:-1]], initial=address_of(block)),
             0 if self._jumps is None else address_of(self._jumps), taken, taken + 8 * samples * size, task.tolerance,
             len(task.constants), len(curves), len(schedule.edges), len(schedule.fences), samples, events, task.stored,
-            schedule.backward, effort.stiff,
+            schedule.backward, effort.stiff, len(watch),
         )  # fmt: skip
         self.state = Pass.from_buffer_copy(fields.ljust(ctypes.sizeof(Pass), b"\0"))
         self.address, self._driver = ctypes.addressof(self.state), library

@@ -16,8 +16,9 @@ from casadi_fim.numerics.engines.segment_solver import SegmentSolver
 from casadi_fim.numerics.engines.sweep import Sweep
 from casadi_fim.numerics.engines.systems import InterpretedSystem
 from casadi_fim.numerics.kernel import Kernel
-from casadi_fim.numerics.passes import Effort, Outcome, Pass, StoppedError
+from casadi_fim.numerics.passes import Effort, Outcome, Pass, StoppedError, Watch
 from casadi_fim.numerics.symbolic.calls import explained_calls
+from casadi_fim.numerics.values.arrays import Array
 
 _STEPS_TO_RESTART = 10
 _MOST_REFINEMENTS = 25
@@ -29,20 +30,38 @@ class InterpretedEngine:
         """Raises CompilationError if the rate is to be `compiled` and cannot be."""
         self._kernel = kernel
         self._solver = SegmentSolver(kernel, CompiledSystem(kernel) if compiled else InterpretedSystem(kernel))
-        self._pieces = 256
+        self._pieces, self._levels = 256, np.ones(kernel.block_size)
 
     def run(self, task: Pass, effort: Effort) -> Outcome:
+        """Here the absolute tolerances are constant. So under a watch, a pass is repeated until they are low enough."""
+        if effort.watch is None:
+            return self._run(task, effort, effort.sizes)
+        levels = self._levels
+        while True:
+            outcome = self._run(task, effort._replace(sizes=effort.sizes * self._kernel.spread(levels)), effort.sizes)
+            self._levels = self._lowest_levels(effort.watch, task, outcome, effort.sizes)
+            if (self._levels >= 1e-2 * levels).all():
+                return outcome
+            levels = np.minimum(levels, self._levels)
+
+    def _lowest_levels(self, watch: Watch, task: Pass, outcome: Outcome, sizes: Array) -> Array:
+        n = self._kernel.block_size
+        troughs = np.where(task.start != 0, np.minimum(np.abs(outcome.lows), np.abs(outcome.highs)), outcome.end)
+        values = np.vstack([outcome.samples, outcome.before_events, outcome.end, troughs])[:, :n]
+        return watch.levels(values, np.maximum(sizes, np.maximum(outcome.highs, -outcome.lows))[:n]).min(axis=0)
+
+    def _run(self, task: Pass, effort: Effort, sizes: Array) -> Outcome:
         with (
             explained_calls() if self._kernel.calls_out else contextlib.nullcontext(),
             self._solver.running(task, effort),
         ):
             itinerary = Itinerary(self._kernel, task, effort) if self._kernel.switches else None
             if task.stored:
-                return self._run_storing(task, effort, itinerary)
+                return self._run_storing(task, effort, sizes, itinerary)
             sweep = Sweep(self._kernel, self._solver, task, effort, task.sample_times, itinerary)
             return sweep.outcome(sweep.values, Curve.constant(np.empty(0), task.schedule.edges[-1]))
 
-    def _run_storing(self, task: Pass, effort: Effort, itinerary: Itinerary | None) -> Outcome:
+    def _run_storing(self, task: Pass, effort: Effort, sizes: Array, itinerary: Itinerary | None) -> Outcome:
         edges = task.schedule.restarting_at(task.event_times).edges
         if itinerary:
             edges = np.union1d(edges, Sweep(self._kernel, self._solver, task, effort, np.empty(0), itinerary).crossings)
@@ -52,8 +71,12 @@ class InterpretedEngine:
             times = piece_times(starts, ends)
             sweep = Sweep(self._kernel, self._solver, task, effort, np.r_[times.ravel(), task.sample_times], itinerary)
             values = sweep.values[: times.size, : task.stored].reshape(*times.shape, task.stored)
-            sizes = np.maximum(effort.sizes, np.maximum(sweep.highs, -sweep.lows))[: task.stored]
-            coefficients, counts = fit_pieces(values, _CURVE_ERROR * task.tolerance * sizes)
+            allowed = np.maximum(sizes, np.maximum(sweep.highs, -sweep.lows))
+            if effort.watch is not None:
+                n = self._kernel.block_size
+                levels = effort.watch.levels(np.abs(values[:, :, :n]).max(axis=1), allowed[:n])
+                allowed = (allowed * self._kernel.spread(levels).clip(effort.sizes / sizes))[:, None]
+            coefficients, counts = fit_pieces(values, _CURVE_ERROR * task.tolerance * allowed[..., : task.stored])
             counts[ends - starts < 1e-13 * np.maximum(np.abs(starts), np.abs(ends))] = 1
             if counts.max() == 1:
                 wanted = self._pieces * 1.5 if refinements else self._pieces

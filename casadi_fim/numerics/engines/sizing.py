@@ -16,11 +16,13 @@ _MOST_ABOVE_BLOCK = 100
 
 
 class Sizing:
-    """`slots` are a kernel's, and `guess` its first sizes. `least` gives further floors from the peaks."""
+    """`slots` are a kernel's, and `guess` its first sizes. `least` and `most` are an `Integrator`'s."""
 
-    def __init__(self, slots: np.ndarray, guess: Array, least: Callable[[Array], Array] | None) -> None:
+    def __init__(
+        self, slots: np.ndarray, guess: Array, least: Callable[[Array], Array] | None, most: Array | None
+    ) -> None:
         self.floors, self._blur = np.full(len(guess), SMALLEST), np.zeros(len(guess))
-        self._least = least
+        self._least, self._most = least, most
         self._familiar: tuple[Array, Array] | None = None
         blocks, self._states = np.nonzero(slots[1:] >= 0)
         self._derivatives = slice(slots.shape[1], slots.shape[1] + len(blocks))
@@ -61,7 +63,7 @@ class Sizing:
                 np.maximum(sizes[self._derivatives], self._derivative_floors(peaks), out=sizes[self._derivatives])
         if self._least is not None:
             sizes = np.maximum(sizes, self._least(peaks))
-        return np.where(peaks > 0, sizes, present)
+        return np.where(peaks > 0, sizes if self._most is None else np.minimum(sizes, self._most), present)
 
     def _derivative_floors(self, peaks: Array) -> Array:
         """For the blocks after the first. Notes their blur too."""

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import casadi as ca
 
 from casadi_fim.numerics.symbolic import graph
+from casadi_fim.numerics.symbolic.powers import is_floor
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,8 @@ class _Locker:
     def _locked(self, operation: int, arguments: list[ca.SX], moves: list[bool]) -> tuple[ca.SX, bool] | None:
         """The operation in terms of modes, and whether it still varies while they are held. None if it is smooth."""
         a, b, zero = arguments[0], arguments[-1], ca.SX(0)
+        if operation in (ca.OP_FMAX, ca.OP_LE, ca.OP_LT) and is_floor(arguments):
+            return None
         if operation in graph.COMPARISONS:
             return ca.SX.binary(operation, self._sign(a, b), zero), False
         if operation == ca.OP_IF_ELSE_ZERO:

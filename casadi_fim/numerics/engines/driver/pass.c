@@ -3,6 +3,7 @@
  * CVODES runs in each segment's own time `tau`, which counts up from 0 whichever way the pass goes. */
 #include "types.h"
 #include "vectors.h"
+#include "weights.h"
 #include "rate.h"
 #include "newton.h"
 #include "switches.h"
@@ -168,6 +169,7 @@ static uintptr_t lay_out(Pass *p, Work *w, uintptr_t space) {
     for (int64_t i = 0; i < p->curve_count; i++) w->channel_count += p->curves[i].channels;
     w->jets = carve(&space, 3 * w->channel_count), w->node_values = carve(&space, ORDER * p->stored);
     w->probe_values = carve(&space, size), w->probe_rates = carve(&space, size), w->absolute = carve(&space, size);
+    w->levels = carve(&space, code->block_size);
     w->constants = carve(&space, p->constant_count), w->modes = carve(&space, switches);
     w->spare_constants = carve(&space, p->constant_count + switches), w->rebounds = carve(&space, switches);
     w->seen = carve(&space, ROWS * switches), w->ahead = carve(&space, ROWS * switches);
@@ -200,7 +202,8 @@ int pass_open(Pass *p) {
     cv->CVodeSetMaxErrTestFails(w->memory, 30); /* enough to close in on a switch that is hidden in a call */
     cv->CVodeSetMaxConvFails(w->memory, 30);
     if (cv->CVodeInit(w->memory, rate_for_cvodes, 0, w->y)) return NO_MEMORY;
-    if (cv->CVodeSVtolerances(w->memory, p->tolerance, w->tolerances)) return NO_MEMORY;
+    if (p->watch_count ? cv->CVodeWFtolerances(w->memory, weigh) : cv->CVodeSVtolerances(w->memory, p->tolerance, w->tolerances))
+        return NO_MEMORY;
     if (p->stiff && cv->CVSpgmr(w->memory, LEFT_PRECONDITIONER, KRYLOV_DIMENSION)) return NO_MEMORY;
     if (p->stiff && cv->CVSpilsSetJacTimesVecFn(w->memory, multiply)) return NO_MEMORY;
     return p->stiff ? cv->CVSpilsSetPreconditioner(w->memory, renew, precondition) : 0;

@@ -23,6 +23,7 @@ typedef struct {
     int (*CVodeReInit)(void *, double, Vector);
     void (*CVodeFree)(void **);
     int (*CVodeSVtolerances)(void *, double, Vector);
+    int (*CVodeWFtolerances)(void *, int (*)(Vector, Vector, void *));
     int (*CVodeSetUserData)(void *, void *);
     int (*CVodeSetErrFile)(void *, void *);
     int (*CVodeSetMaxErrTestFails)(void *, int);
@@ -58,10 +59,11 @@ typedef struct {
 typedef struct {
     const Code *code;
     Curve *curves;
-    const double *constants, *sizes, *edges, *fences, *sample_times, *event_times, *event_data;
+    const double *constants, *sizes, *edges, *fences, *sample_times, *event_times, *event_data, *watch;
     double *y, *lows, *highs, *jumps, *samples, *before_events;
     double tolerance;
     int64_t constant_count, curve_count, edge_count, fence_count, sample_count, event_count, stored, backward, stiff;
+    int64_t watch_count;
     double time, *piece_ends, *piece_coefficients, *crossing_times, *turns;
     int64_t steps, convergence_failures, last_nan_step, pieces, crossings, turn_count, turn_width;
     struct Work *work;
@@ -70,7 +72,7 @@ typedef struct {
 typedef struct Work {
     void *memory;
     Vector y, probe, probe_rate, tolerances;
-    double *probe_values, *probe_rates, *absolute, *jets, *constants, *node_values, *kernel_reals;
+    double *probe_values, *probe_rates, *absolute, *levels, *jets, *constants, *node_values, *kernel_reals;
     const double **arguments;
     double **results;
     long long *kernel_integers;

@@ -1,0 +1,33 @@
+"""A model's expressions in the form in which they are integrated and differentiated."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+
+from casadi_fim.dynamics.model import Model
+from casadi_fim.dynamics.noise import noise_of
+from casadi_fim.numerics.symbolic.powers import floored
+
+Point = Sequence[ca.SX]  # (t, x, u, c)
+
+
+def rate_of(model: Model, point: Point, differentiated: bool) -> ca.SX:
+    """dx/dt. It is `differentiated` if its derivatives in the parameters will be taken."""
+    return floored(model.dynamics(*point), point[1], _unknowns(model, point, differentiated))
+
+
+def reading_of(model: Model, expression: ca.SX, point: Point, differentiated: bool = True) -> ca.SX:
+    """An output, or a size of its noise. A plain root is left alone, as at zero it does have infinite information."""
+    return floored(expression, point[1], _unknowns(model, point, differentiated), roots=False)
+
+
+def measurement_of(model: Model, point: Point, differentiated: bool = True) -> tuple[ca.SX, ca.SX]:
+    """The outputs on the scale on which their noise is added, and the variances of its white part."""
+    noise = noise_of(model)
+    both = ca.horzcat(noise.measured(*point), ca.diag(noise.covariance(*point)))
+    both = reading_of(model, both, point, differentiated)
+    return both[:, 0], both[:, 1]
+
+
+def _unknowns(model: Model, point: Point, differentiated: bool) -> ca.SX | None:
+    return point[3][: len(model.parameter_names), 0] if differentiated else None
