@@ -10,6 +10,7 @@ from casadi_fim.files.table.request import ANY_CLOCK, Key, Request
 _BRACKETED_UNIT = re.compile(r"([^(\[]+)[(\[](.*)[)\]]", re.DOTALL)
 _TRAILING_UNIT = re.compile(r"([^/]*[^/\s])(?:\s*/\s*| in |, )([^/\s][^\s]{0,11})")  # time/s, time in s
 _LAST_WORD = re.compile(r"(.+?)(?:[_ .-]|(?<=[a-z])(?=[A-Z]))([^\W\d_]+)")  # time_ms, TimeUS
+_PATH = re.compile(r"/.*|[^\W\d]\w*(?:\[\d+\])?(?:\.[^\W\d]\w*(?:\[\d+\])?)+", re.DOTALL)
 _UNIT_SPELLINGS = {
     1e-12: "ps",
     1e-9: "ns nsec nanos nanosecond",
@@ -70,8 +71,11 @@ def _without_brackets(cell: str) -> str:
 def _last_part(cell: str) -> str:
     """Of a path such as `/arm/angle` or `field.angle`."""
     cell = cell.strip()
-    is_path = cell.startswith("/") or re.fullmatch(r"[^\W\d]\w*(?:\.[^\W\d]\w*)+(?:\[\d+\])?", cell)
-    return re.split(r"[/.]", re.sub(r"[/.]data$", "", cell))[-1] if is_path else ""
+    return re.split(r"[/.]", re.sub(r"[/.]data$", "", cell))[-1] if _PATH.fullmatch(cell) else ""
+
+
+def _ends_with(cell: str, name: str) -> bool:
+    return cell.strip().endswith((f"/{name.strip()}", f".{name.strip()}")) and bool(_PATH.fullmatch(cell.strip()))
 
 
 # Pairs of (how to read a wanted name, how to read a cell), from the strictest to the loosest.
@@ -97,6 +101,10 @@ def match_names(keys: Sequence[Key], cells: Sequence[str], clock: Key | None = N
         for index in _free(cells, found):
             free.setdefault(spell_cell(cells[index]), []).append(index)
         found |= {name: free[spell_name(name)] for name in names if name not in found and spell_name(name) in free}
+    for name in names:
+        is_partial_path = name not in found and ("." in name or "/" in name)
+        if is_partial_path and (ends := [index for index in _free(cells, found) if _ends_with(cells[index], name)]):
+            found[name] = ends
     found |= {key: [key] for key in keys if isinstance(key, int) and key < len(cells)}
     if clock == ANY_CLOCK and clock in names and clock not in found and (clocks := _usual_clocks(cells, found)):
         found[clock] = clocks

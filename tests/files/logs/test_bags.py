@@ -101,3 +101,52 @@ def test_refusals(bag, options, message):
 def test_a_bag_that_is_cut_short(bag):
     with pytest.raises(cf.FimError, match="cannot be read as a ROS bag"):
         check_run(io.BytesIO(data_file(bag).read_bytes()[:300]), time_zero="first")
+
+
+@pytest.fixture(scope="module")
+def shared_topics(tmp_path_factory):
+    """A camera and a cart publish in turn on the same topics. Their stamps are half a second before the recorder's."""
+    store = typesys.get_typestore(typesys.Stores.ROS1_NOETIC)
+    store.register(typesys.get_types_from_msg("geometry_msgs/TransformStamped[] transforms", "tf2_msgs/msg/TFMessage"))
+
+    def make(kind, *fields):
+        return store.types[kind.replace("/", "/msg/")](*fields)
+
+    path, connections = tmp_path_factory.mktemp("bags") / "run.bag", {}
+    with rosbag1.Writer(path) as writer:
+        for k in range(6):
+            name, value = ("/rig/cart", k / 10) if k % 2 else ("camera", 5.0)
+            header = make("std_msgs/Header", k, make("builtin_interfaces/Time", k, 5 * 10**8), "world")
+            turn = make("geometry_msgs/Quaternion", 0, 0, 0, 1)
+            pose = make("geometry_msgs/Transform", make("geometry_msgs/Vector3", value, 0, 0), turn)
+            stamped = make("geometry_msgs/TransformStamped", header, name, pose)
+            joints = make("sensor_msgs/JointState", header, [name], np.array([value]), np.empty(0), np.empty(0))
+            for topic, message in {
+                "/tf": make("tf2_msgs/TFMessage", [stamped]),
+                "/js": joints,
+                "/one": stamped,
+            }.items():
+                kind = message.__msgtype__
+                if topic not in connections:
+                    connections[topic] = writer.add_connection(topic, kind, typestore=store)
+                writer.write(connections[topic], (k + 1) * 10**9, store.serialize_ros1(message, kind))
+    return path
+
+
+@pytest.mark.parametrize(
+    "column", ["/tf/transforms[{}]/transform/translation/x", "/js/position[{}]", "/one[{}]/transform/translation/x"]
+)
+def test_a_body_is_chosen_by_name_and_a_mixture_gets_a_notice(shared_topics, column):
+    for clock, times in [("time", [2, 4, 6]), ("header.stamp", [1.5, 3.5, 5.5])]:
+        cart = cf.read_signal(shared_topics, column.format("rig/cart"), time=clock, time_zero=0)
+        assert_array_equal([cart.times, cart.values.ravel()], [times, [0.1, 0.3, 0.5]])
+    with pytest.warns(cf.FimWarning, match="mixes the values of 'camera', '/?rig/cart'") as notices:
+        cf.read_signal(shared_topics, column.format(0).replace("/one[0]", "/one"), time_zero=0)
+    assert column.format("camera") in str(notices[0].message)
+
+
+def test_bodies_that_come_later_are_found_and_listed(shared_topics):
+    cart = cf.read_signal(shared_topics, "transforms[rig/cart]/transform/translation/x", time_zero=0)
+    assert_array_equal(cart.values.ravel(), [0.1, 0.3, 0.5])
+    with pytest.raises(cf.FimError, match=r"found are .*transforms\[camera\].*transforms\[rig/cart\]"):
+        cf.read_signal(shared_topics, "/tf/transforms[arm]/transform/translation/x")

@@ -4,6 +4,7 @@ import datetime
 import io
 import pickle
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 import casadi_fim as cf
+from casadi_fim.files.table import decoding
 from tests.files.logs.run import ANGLES, DRIVEN, TIMES, TORQUES, check_run
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -117,6 +119,76 @@ def test_matlab_73(tmp_path):
     check_run(tmp_path / "run.mat", DRIVEN, outputs="q[1]", inputs="log.q[2]")
     with pytest.raises(cf.FimError, match="'s' is a MATLAB char array"):
         check_run(tmp_path / "run.mat", outputs="s")
+
+
+def test_arrays_of_structs_in_matlab_73(tmp_path):
+    h5py = pytest.importorskip("h5py")
+    with h5py.File(tmp_path / "run.mat", "w", userblock_size=512) as file:
+
+        def stored(value, name=None):
+            name = name or f"#refs#/{len(file.require_group('#refs#'))}"
+            if not isinstance(value, dict | tuple):
+                file.create_dataset(name, data=np.reshape(value, (-1, 1))).attrs["MATLAB_class"] = np.bytes_("double")
+                return file[name].ref
+            file.create_group(name).attrs["MATLAB_class"] = np.bytes_("struct")
+            for field in value if isinstance(value, dict) else value[0]:
+                if isinstance(value, dict):
+                    stored(value[field], f"{name}/{field}")
+                else:
+                    file[f"{name}/{field}"] = np.array([[stored(entry[field])] for entry in value], h5py.ref_dtype)
+            return file[name].ref
+
+        channels = tuple({"Data": data, "Raw": {"Data": data}} for data in (TORQUES, ANGLES))
+        stored({"X": {"Data": TIMES}, "Y": channels}, "rec")
+        stored(tuple({"at": t, "value": y} for t, y in zip(TIMES, ANGLES, strict=True)), "samples")
+    check_run(tmp_path / "run.mat", DRIVEN, time="rec.X.Data", outputs="rec.Y[1].Data", inputs="rec.Y[0].Raw.Data")
+    check_run(tmp_path / "run.mat", time="X.Data", outputs="Y[1].Data")
+    check_run(tmp_path / "run.mat", time="samples.at", outputs="samples.value")
+    with pytest.raises(cf.FimError, match=r"'Raw\.Data' could be columns"):
+        check_run(tmp_path / "run.mat", time="X.Data", outputs="Raw.Data")
+
+
+def test_a_compressed_struct_over_the_limit_is_refused_before_it_is_loaded(monkeypatch):
+    file = saved(scipy.io.savemat, {"log": RUN | {"video": np.zeros(2**17)}}, do_compression=True)
+    monkeypatch.setattr(decoding, "MAX_BYTES", 2**20)
+    monkeypatch.setattr(scipy.io, "loadmat", lambda *_, **__: pytest.fail("It was loaded."))
+    with pytest.raises(cf.FimError, match="over the limit"):
+        check_run(file)
+
+
+def test_a_sheet_with_a_far_cell_is_refused_before_it_is_loaded():
+    openpyxl = pytest.importorskip("openpyxl")
+    book = openpyxl.load_workbook(workbook(**{"a & b": [list(RUN), *MATRIX.tolist()], "notes": []}))
+    book["notes"]["XFD1000000"] = "stray"  # Sixteen billion cells, whose allocation would end the process.
+    book["a & b"]["XFD1000000"].number_format = "0.0"
+    check_run(saved(book.save))
+    book["a & b"]["XFD1000000"] = 1
+    with pytest.raises(cf.FimError, match="row 1000000 and column 16384, which is over the limit"):
+        check_run(saved(book.save))
+
+
+def ods(last_cell):
+    pytest.importorskip("python_calamine")
+    text = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+    number = '<table:table-cell office:value-type="float" office:value="{}"/>'
+    rows = ["".join(map(text.format, RUN)), *("".join(map(number.format, row)) for row in MATRIX)]
+    content = (
+        '<office:document-content><office:body><office:spreadsheet><table:table table:name="run">'
+        + "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+        + '<table:table-row table:number-rows-repeated="99996"><table:table-cell table:number-columns-repeated="999"/>'
+        + f"{last_cell}</table:table-row></table:table></office:spreadsheet></office:body></office:document-content>"
+    )
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr("content.xml", content)
+    return io.BytesIO(file.getvalue())
+
+
+def test_repeated_cells_of_an_ods_sheet_count_only_up_to_the_last_value():
+    check_run(ods(""), DRIVEN)
+    with pytest.raises(cf.FimError, match="row 100000 and column 1000, which is over the limit"):
+        check_run(ods('<table:table-cell office:value-type="float" office:value="1"/>'))
 
 
 def workbook(**sheets):

@@ -333,3 +333,39 @@ def test_damaged_logs_give_a_recording_or_a_fim_error():
         read += 1
         assert np.isfinite(run.measurements).any()
     assert read > 300
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        "limit   Time   angle   Time   angle\nvalue   10   4.2   60   2.5\nslack   1   0.1   1   0.1\n",
+        "limit\tTime\tangle\nvalue\t10\t4.2\nunit\ts\tV\n",
+        "Time,angle\n10,4.2\n",
+    ],
+)
+def test_settings_that_repeat_the_words_of_the_header(settings):
+    rows = "".join(f"0\t{t}\t{y}\n" for t, y in zip(TIMES, ANGLES, strict=True))
+    check_run(io.StringIO(f"Cycler export\n{settings}\nstep\ttime/s\tangle/V\n{rows}"), decimal=".")
+
+
+PLATE = "Plate\nWavelength,600,nm\n\nCycle Nr.,1,2,3\nTime [s],0,0.5,1\nangle,1.5,-2.25,3.125\ntorque,4,5,6\n"
+
+
+def test_time_that_runs_along_a_row():
+    check_run(io.StringIO(PLATE), DRIVEN)
+    check_run(io.StringIO(PLATE.replace(",", ";").replace(".", ",")), DRIVEN)
+    with pytest.raises(cf.FimError, match="in column 3, 'OVER'"):
+        check_run(io.StringIO(PLATE.replace("-2.25", "OVER")))
+    with pytest.raises(cf.FimError, match="begins lines 6 and 13"):
+        check_run(io.StringIO(2 * PLATE))
+
+
+def test_one_block_of_columns_under_another():
+    blocks = (
+        "Time,A1,angle\n0,7,1.5\n0.5,7,-2.25\n\nTime,torque,B2\n0,4,8\n0.5,5,8\n1,6,8\n\nTime,A1,angle\n1,7,3.125\n"
+    )
+    for model in (FREE, DRIVEN):
+        with pytest.warns(cf.FimWarning, match="heads a table of other columns"):
+            check_run(io.StringIO(blocks), model)
+    with pytest.raises(cf.FimError, match="line 5"):  # The same columns in another order are no other table.
+        check_run(io.StringIO(blocks.replace("torque", "angle")))

@@ -1,26 +1,24 @@
-"""The variables in NumPy, MATLAB and HDF5 files."""
+"""The variables in NumPy and MATLAB files."""
 
 import io
 import math
 import struct
 import warnings
 import zipfile
-from collections.abc import Iterator
+import zlib
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from casadi_fim.files.extras import import_extra
 from casadi_fim.files.table.binary.arrays import Unusable, Variables, flattened
+from casadi_fim.files.table.binary.hdf5 import MATLAB_OBJECT, hdf5_variables
 from casadi_fim.files.table.decoding import within_limit
 from casadi_fim.files.table.problems import Unreadable, parsing
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
-_MATLAB_OBJECT = Unusable(
-    "is a MATLAB object, such as a table, which only MATLAB can read; table2struct(T, 'ToScalar', true) converts one"
-)
+_COMPRESSED_VARIABLE = 15
+_PACKED_BLOCK = 2**14  # It unpacks to at most a thousand times as much.
 
 
 def variables_in_file(data: bytes) -> Variables | None:
@@ -32,7 +30,7 @@ def variables_in_file(data: bytes) -> Variables | None:
             raise Unreadable(f"the file {array.reason}. Save a plain array of numbers.")
         return list(flattened("", array))
     if _HDF5 in (data[:8], data[512:520]):  # MATLAB 7.3 puts its own header first.
-        return _hdf5_variables(data)
+        return hdf5_variables(data)
     if (data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI")) or _is_matlab_4(data):
         return _matlab_variables(data)
     return None
@@ -63,10 +61,25 @@ def _matlab_variables(data: bytes) -> Variables:
     from scipy.io import loadmat, whosmat
 
     with parsing("a MATLAB file"), warnings.catch_warnings(action="ignore"):
+        _check_unpacked_size(data)
         with suppress(TypeError):  # An object has no shape to tell.
             within_limit(8 * sum(math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(data))))
         content = loadmat(io.BytesIO(data), simplify_cells=True)
     return list(flattened("", _without_objects({k: v for k, v in content.items() if not k.startswith("__")})))
+
+
+def _check_unpacked_size(data: bytes) -> None:
+    """Version 7 compresses each variable and does not state its size, and a struct's shape says nothing of it."""
+    order, start, size = "<" if data[126:128] == b"IM" else ">", 128, 0
+    while data.startswith(b"MATLAB") and start + 8 <= len(data):
+        kind, length = struct.unpack_from(order + "2I", data, start)
+        start += 8 + length
+        if kind != _COMPRESSED_VARIABLE:
+            size += length
+            continue
+        inflater = zlib.decompressobj()
+        for at in range(start - length, min(start, len(data)), _PACKED_BLOCK):
+            within_limit(size := size + len(inflater.decompress(data[at : min(at + _PACKED_BLOCK, start)])))
 
 
 def _without_objects(value: Any) -> Any:
@@ -74,7 +87,7 @@ def _without_objects(value: Any) -> Any:
     from scipy.io.matlab import MatlabOpaque
 
     if isinstance(value, MatlabOpaque):
-        return _MATLAB_OBJECT
+        return MATLAB_OBJECT
     if not isinstance(value, dict):
         return value
     members: dict[str, object] = {}
@@ -92,31 +105,3 @@ def _struct_array(name: str, entries: list[dict[str, Any]]) -> dict[str, Any]:
     if all(np.isscalar(value) for entry in entries for value in entry.values()):  # An entry for each sample.
         return {name: {field: [entry[field] for entry in entries] for field in entries[0]}}
     return {f"{name}[{k}]": _without_objects(entry) for k, entry in enumerate(entries)}
-
-
-def _hdf5_variables(data: bytes) -> Variables:
-    h5py = import_extra("h5py", "matlab", "Reading a MATLAB 7.3 or HDF5 file")
-    with parsing("a MATLAB 7.3 or HDF5 file"), h5py.File(io.BytesIO(data), "r") as file:
-        datasets: dict[str, Any] = {}
-        # This walk follows no link, so it stays within the file.
-        file.visititems(lambda name, item: datasets.update({name: item} if isinstance(item, h5py.Dataset) else {}))
-        datasets = {
-            name: item for name, item in datasets.items() if not name.startswith("#") and item.shape is not None
-        }
-        within_limit(sum(item.nbytes for item in datasets.values()))
-        return [pair for name, item in datasets.items() for pair in _dataset(name.replace("/", "."), item)]
-
-
-def _dataset(name: str, dataset: Any) -> Iterator[tuple[str, np.ndarray | Unusable]]:
-    kind = dataset.attrs.get("MATLAB_class")
-    kind = kind.decode() if isinstance(kind, bytes) else kind
-    if dataset.external or dataset.is_virtual:
-        yield name, Unusable("keeps its values in another file")
-    elif kind is None:
-        yield from flattened(name, dataset[()])
-    elif "MATLAB_object_decode" in dataset.attrs:
-        yield name, _MATLAB_OBJECT
-    elif not kind.startswith(_MATLAB_NUMBERS) or dataset.dtype.names:
-        yield name, Unusable(f"is a MATLAB {'complex' if dataset.dtype.names else kind} array")
-    else:  # An empty array is stored as its dimensions, and any other with its axes reversed.
-        yield name, np.empty(0) if dataset.attrs.get("MATLAB_empty") else np.transpose(dataset[()])

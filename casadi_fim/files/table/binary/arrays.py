@@ -14,7 +14,7 @@ from casadi_fim.files.table.request import ANY_CLOCK, Key, Request
 from casadi_fim.files.table.table import Origin, Table, merged
 
 _MAX_COLUMNS = 1000  # A wider matrix is an image or the like, not a log.
-_MAX_DEPTH = 8
+MAX_DEPTH = 8
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def variables_in_memory(source: Any) -> Variables | None:
 def flattened(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, np.ndarray | Unusable]]:
     """The arrays within nested dicts and records, under names such as `log.angle`."""
     fields = value.keys() if isinstance(value, Mapping) else getattr(getattr(value, "dtype", None), "names", None)
-    if fields is None or depth > _MAX_DEPTH:
+    if fields is None or depth > MAX_DEPTH:
         yield name, value if isinstance(value, Unusable) else _array(value)
         return
     for field in fields:

@@ -1,9 +1,9 @@
-"""The numbers within a ROS message, by paths such as `pose/position/x`, `position[0]` or `position[elbow]`."""
+"""The numbers within a ROS message, by paths such as `pose/position/x`, `position[0]` or `transforms[cart]`."""
 
 import re
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,22 +30,56 @@ def _joints(message: Any) -> list[str]:
     return names if isinstance(names, list) else []
 
 
-def field_value(message: Any, path: str) -> float | None:
-    """None if the path leads to no number. Joints are looked up in each message, as their order may change."""
-    steps, joints, value = _steps(path), _joints(message), message
+def _subject(message: Any) -> str:
+    """What a message, or an entry of its list, says that it is about."""
+    names = (getattr(message, field, None) for field in ("child_frame_id", "name", "key"))
+    frame = getattr(getattr(message, "header", None), "frame_id", "")
+    return next((name for name in (*names, frame) if isinstance(name, str) and name), "").lstrip("/")
+
+
+def _labels(entries: Any, joints: list[str]) -> list[str]:
+    """A name for each of a list's entries, or none."""
+    if len(joints) == len(entries):
+        return joints
+    subjects = [_subject(entry) for entry in entries] if isinstance(entries, list) else []
+    return subjects if all(subjects) and len(set(subjects)) == len(subjects) else []
+
+
+def bodies(message: Any) -> tuple[str, ...] | None:
+    """The joints or frames that it lists, if it is of a kind that several nodes publish on one topic."""
+    if any(isinstance(getattr(message, field, None), list) for field in ("name", "joint_names", "transforms")):
+        return tuple(_joints(message) or map(_subject, getattr(message, "transforms", ())))
+    return None
+
+
+class Field(NamedTuple):
+    value: float
+    subject: str  # The last joint or frame on the way to it, or empty.
+
+
+def field_at(message: Any, path: str) -> Field | None:
+    """None if the path leads to no number. Names are looked up in each message, as their order may change."""
+    steps, joints, value, subject = _steps(path), _joints(message), message, _subject(message)
     if len(steps) == 2 and steps[0] in joints:  # As PlotJuggler writes it: elbow/position.
         steps = steps[::-1]
     for step in steps:
         if isinstance(value, list | np.ndarray):
-            index = int(step) if step.isdecimal() else joints.index(step) if step in joints else len(value)
-            value = value[index] if index < len(value) else None
-        else:
-            value = getattr(value, step) if step in getattr(value, "__dataclass_fields__", ()) else None
+            labels = _labels(value, joints)
+            names = [label.lstrip("/") for label in labels or joints]
+            name = step.lstrip("/")
+            index = int(step) if step.isdecimal() else names.index(name) if name in names else len(value)
+            if index >= len(value):
+                return None
+            value, subject = value[index], labels[index] if labels else subject
+        elif step in getattr(value, "__dataclass_fields__", ()):
+            value = getattr(value, step)
+        elif value is not message or step.lstrip("/") != subject:  # As in /odom[cart]/pose.
+            return None
     if _fields(value) == ["data"]:  # The messages of std_msgs wrap one value.
         value = value.data
     if _is_time(value):
-        return (value.sec * 10**9 + value.nanosec) / 10**9
-    return float(value) if isinstance(value, int | float | np.number | np.bool_) else None
+        return Field((value.sec * 10**9 + value.nanosec) / 10**9, subject)
+    return Field(float(value), subject) if isinstance(value, int | float | np.number | np.bool_) else None
 
 
 def field_names(message: Any, joints: list[str] | None = None) -> Iterator[str]:
@@ -54,7 +88,7 @@ def field_names(message: Any, joints: list[str] | None = None) -> Iterator[str]:
         value = getattr(message, name)
         members = [(name, value)]
         if isinstance(value, list | np.ndarray):
-            labels = joints if len(joints) == len(value) else map(str, range(_MOST_LISTED))
+            labels = _labels(value, joints) or map(str, range(_MOST_LISTED))
             members = [(f"{name}[{label}]", entry) for label, entry in zip(labels, value, strict=False)]
         for path, member in members:
             if isinstance(member, int | float | np.number | np.bool_) or _is_time(member):

@@ -19,7 +19,39 @@ _BARE_NUMBERS = re.compile(r"(?:[-+.,;|\s\d]|(?<=\d)[eE])*+")
 
 
 def find_header(lines: Lines, request: Request) -> Layout:
-    """The first line that holds all the wanted names and stands over data."""
+    """The first line that holds all the wanted names and stands over data, unless that is a setting above a table."""
+    first = header = _first_header(lines, request)
+    while _may_be_a_setting(header, lines, request):
+        try:
+            header = _first_header([line for line in lines if line[0] > (header.data_line or 0)], request)
+        except NoSuchColumns:
+            return first
+        if header.cells == first.cells:
+            return first
+    return header
+
+
+def _may_be_a_setting(header: Layout, lines: Lines, request: Request) -> bool:
+    """Settings repeat a word along their line, or have a single row of values."""
+    if any(len(indices) > 1 for key, indices in header.matches.items() if key != request.clock):
+        return True
+    following = (line for line in lines if line[0] > (header.data_line or 0) and uncommented(line[1]) is None)
+    try:
+        rows = (split_row(*line, header.delimiter, following) for line in following)
+        second = next((row for row in rows if "".join(row).strip()), None)
+    except Unreadable:
+        return False
+    places = [indices[0] for key, indices in header.matches.items() if key not in request.where]
+    return second is not None and _are_units(_wanted(second, places) if header.fits(second) else second)
+
+
+def _wanted(row: Sequence[str], places: Sequence[int]) -> Sequence[str]:
+    """Among data, the wanted cells of a row may be empty."""
+    cells = [row[index] for index in places if index < len(row)]
+    return row if all(map(is_missing, cells)) else cells
+
+
+def _first_header(lines: Lines, request: Request) -> Layout:
     rows = [(number, line) for number, line in lines if uncommented(line) is None]
     has_worded_name = any(isinstance(key, str) and not _BARE_NUMBERS.fullmatch(key) for key in request.required)
     best = None
@@ -119,9 +151,7 @@ def _look_below(header: Layout, following: Iterator[tuple[int, str]], request: R
             return
         if not "".join(row).strip():
             continue
-        wanted = [row[index] for index in places if index < len(row)] or row
-        # Among data, the wanted cells of the first row may be empty.
-        is_units = _are_units(row if all(map(is_missing, wanted)) else wanted)
+        is_units = _are_units(_wanted(row, places))
         if not (unit_rows_left and is_units):
             _allow_short_rows(header, row, following)
             header.data_line, header.data_fits = number, header.fits(row) and not is_units

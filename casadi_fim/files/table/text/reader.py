@@ -12,7 +12,7 @@ from casadi_fim.files.table.names import fold, match_names, require_columns, sin
 from casadi_fim.files.table.problems import NoSuchColumns, Unreadable, notify
 from casadi_fim.files.table.request import ANY_CLOCK, Key, Request
 from casadi_fim.files.table.table import Origin, Table, merged
-from casadi_fim.files.table.text import instruments
+from casadi_fim.files.table.text import instruments, plates
 from casadi_fim.files.table.text.dialect import Lines
 from casadi_fim.files.table.text.header import find_header
 from casadi_fim.files.table.text.layout import Layout
@@ -35,9 +35,13 @@ def read_text_table(text: str, origin: Origin, request: Request) -> Table:
     try:
         layout = _layout(head, request, has_other_clock=bool(sampling or arrivals))
     except NoSuchColumns:
-        if 2 * sum(bool(instruments.labelled_values(line)) for _, line in head) <= len(head):
-            raise
-        return _read_labelled(text, origin, request, arrivals)
+        if 2 * sum(bool(instruments.labelled_values(line)) for _, line in head) > len(head):
+            return _read_labelled(text, origin, request, arrivals)
+        if turned := plates.transposed(head, request):
+            return _read_transposed(turned, origin, request)
+        if parts := plates.requests_by_block(head, request):
+            return merged([read_text_table(text, origin, part) for part in parts], request.clock)
+        raise
     if layout.doubtful_line:
         notify(origin.at(layout.doubtful_line, "this line is taken for a header, not for data. Start it with # if so."))
     groups = streams(
@@ -124,6 +128,14 @@ def _notice_skipped_lines(table: Table) -> None:
 def _add_unit_from_arrivals(table: Table, clock: Key, arrivals: Arrivals) -> None:
     stamps = [arrivals[line] for line in table.lines[[0, -1]].tolist() if line in arrivals]
     table.units[clock] = instruments.unit_shown_by_arrivals(table[clock][[0, -1]], stamps)
+
+
+def _read_transposed(text: str, origin: Origin, request: Request) -> Table:
+    turned = replace(origin, row_word="column")
+    try:
+        return read_text_table(text, turned, request)
+    except Unreadable as problem:
+        raise Unreadable(f"in column {problem.line}, {problem}" if problem.line else str(problem)) from None
 
 
 def _read_labelled(text: str, origin: Origin, request: Request, arrivals: Arrivals) -> Table:

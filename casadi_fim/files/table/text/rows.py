@@ -7,7 +7,9 @@ from collections.abc import Iterator, Sequence
 
 from casadi_fim.files.table.cells import is_missing, is_number, starts_like_a_number
 from casadi_fim.files.table.decoding import numbered_lines
+from casadi_fim.files.table.names import match_names
 from casadi_fim.files.table.problems import Unreadable, notify, quoted
+from casadi_fim.files.table.request import ANY_CLOCK
 from casadi_fim.files.table.stamps import looks_like_a_stamp
 from casadi_fim.files.table.table import Origin
 from casadi_fim.files.table.text.dialect import SPACES, split_row, uncommented
@@ -26,7 +28,8 @@ def data_rows(origin: Origin, text: str, layout: Layout, places: Sequence[int]) 
     unfinished_line = text.count("\n") + 1  # Blank if the file ends with a line end.
     recent: deque[list[str]] = deque(maxlen=_RECENT_ROWS)
     needed = max(places) + 1
-    for number, row in _without_text_rows(origin, _split_rows(origin, text, layout, places), layout, places[0]):
+    own_rows = _without_other_tables(origin, _split_rows(origin, text, layout, places), layout)
+    for number, row in _without_text_rows(origin, own_rows, layout, places[0]):
         if number == unfinished_line and recent and _is_cut(origin, (number, row), recent, layout, places):
             notify(
                 origin.at(
@@ -60,6 +63,32 @@ def _may_be_a_labelled_row(line: str, layout: Layout, places: Sequence[int]) -> 
     """In a first column of labels, `#3` need not be meant as a comment."""
     row = line.split(None if layout.delimiter == SPACES else layout.delimiter)
     return 0 not in places and layout.fits(row) and any(is_number(row[k]) for k in places if k < len(row))
+
+
+def _without_other_tables(origin: Origin, rows: Iterator[Row], layout: Layout) -> Iterator[Row]:
+    """Another table is set off by a blank line or a title, and lasts until this one's header comes again."""
+    last_of_data, is_own, others = layout.data_line or 0, True, []
+    for number, row in rows:
+        if row == layout.cells:
+            is_own = True
+        elif is_own and number > last_of_data + 1 and _heads_another_table(row, layout):
+            is_own = False
+            others.append((number, row))
+        if is_own:
+            if row[0][:1].isdigit() or any(map(starts_like_a_number, row)):
+                last_of_data = number
+            yield number, row
+    if others:
+        words = quoted(" ".join(others[0][1]))
+        notify(origin.at(others[0][0], f"{words} heads a table of other columns, which is left out."))
+
+
+def _heads_another_table(row: Sequence[str], layout: Layout) -> bool:
+    """It names some of the wanted columns, usually the time. With all of them it may be more of the same run."""
+    if any(map(starts_like_a_number, row)) or sum(bool(cell.strip()) for cell in row) < 2:
+        return False
+    names = [key for key in layout.matches if isinstance(key, str)]
+    return 0 < len(match_names(names, row, ANY_CLOCK)) < len(names)
 
 
 def _without_text_rows(origin: Origin, rows: Iterator[Row], layout: Layout, place: int) -> Iterator[Row]:
