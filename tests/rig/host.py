@@ -8,6 +8,7 @@ import sys
 
 from casadi_fim_rig import SimulatedRig, cli
 from casadi_fim_rig.robot.sender import Sender
+from tests.rig.clocks import make_patient
 
 
 def connect_and_tell(sender, connect=Sender._connect):
@@ -16,6 +17,7 @@ def connect_and_tell(sender, connect=Sender._connect):
 
 
 if __name__ == "__main__":
+    make_patient(setattr)
     Sender._connect = connect_and_tell
     largest_file, *arguments = sys.argv[1:]
     resource.setrlimit(resource.RLIMIT_FSIZE, (int(largest_file), int(largest_file)))

@@ -11,8 +11,8 @@ from casadi_fim_rig.simulated.scene import INTRINSICS
 
 MODEL = CartPendulum().model
 STOP = bytes.fromhex("71 31 00 00 03 00 00 03 00 00 03 54")
-# A busy machine may send a packet late, which the rig rightly mentions.
-LATE_PACKETS = "ignore:two commands were"
+# On a busy machine the real processes may be late, which the rig rightly mentions.
+LATENESS = "ignore:two commands were", "ignore:frames come too slowly", "ignore:the cart strayed"
 
 
 def push(duration):

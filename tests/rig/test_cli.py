@@ -23,7 +23,7 @@ def folder(tmp_path, monkeypatch):
     shutil.copytree(SAMPLE, "sample")
 
 
-def test_play_sends_the_integral_of_the_input_once_the_user_agrees(monkeypatch, capsys):
+def test_play_sends_the_integral_of_the_input_once_the_user_agrees(virtual_clock, monkeypatch, capsys):
     monkeypatch.setattr("sys.stdin", io.StringIO("y\n"))
     with SimulatedRig() as rig:
         assert main(["play", "input.csv", "--port", rig.port, "--robot", "1"]) == 0
@@ -32,6 +32,15 @@ def test_play_sends_the_integral_of_the_input_once_the_user_agrees(monkeypatch, 
     assert re.fullmatch("mmmd{2,30}hhhqqq", letters(rig)) and rig._firmware.bad_checksums == 0
     speeds = [decode(packet.data[2:5]) for packet in rig._firmware.packets[3:-6]]
     assert speeds[0] == 0 and min(np.diff(speeds)) > 0 and 0.2 <= speeds[-1] <= 0.3
+
+
+def test_a_whole_run_through_the_real_sender_and_port(patient):
+    with SimulatedRig() as rig:
+        assert main(["run", "input.csv", "--port", rig.port, "--yes", "--out", "out"]) == 0
+        assert main(["play", "input.csv", "--port", rig.port, "--yes"]) == 0
+    assert_told_to_stop(rig)
+    assert re.fullmatch("(mmmd+hhhqqq){2}", letters(rig)) and rig._firmware.bad_checksums == 0
+    assert len(Path("out/commands.csv").read_text().splitlines()[2:]) == letters(rig).index("h") - 3
 
 
 @pytest.mark.parametrize(
@@ -54,7 +63,7 @@ def test_a_refused_run_sends_nothing_and_writes_nothing(monkeypatch, capsys, typ
     assert letters(rig) == "" and not Path("out").exists()
 
 
-def test_kept_frames_tracked_again_give_the_same_table_and_a_damaged_one_costs_only_itself(capsys):
+def test_kept_frames_tracked_again_give_the_same_table_and_a_damaged_one_costs_only_itself(virtual_clock, capsys):
     assert main(["run", "input.csv", "--simulate", "--yes", "--keep-frames", "--out", "a run; $x"]) == 0
     assert main(["track", "a run; $x", "--out", "again"]) == 0
     assert Path("again/run.csv").read_text() == Path("a run; $x/run.csv").read_text()
@@ -86,14 +95,14 @@ def test_a_frame_that_holds_a_pickle_is_not_loaded(capsys):
 
 
 @pytest.mark.parametrize(("settings", "verdict"), [("", "angle2"), ("[box]\nx = [0.5, 1]", "0 clusters")])
-def test_preview_draws_a_good_view_and_a_bad_one(capsys, settings, verdict):
+def test_preview_draws_a_good_view_and_a_bad_one(virtual_clock, capsys, settings, verdict):
     Path("rig.toml").write_text(settings)
     assert main(["preview", "--simulate", "--config", "rig.toml"]) == 0
     assert verdict in capsys.readouterr().out
     assert imread("preview.png").std() > 0.1
 
 
-def test_noise_prints_the_covariance_of_both_angles(capsys):
+def test_noise_prints_the_covariance_of_both_angles(virtual_clock, capsys):
     assert main(["noise", "--simulate", "--duration", "1"]) == 0
     table = np.array([line.split()[1:] for line in capsys.readouterr().out.splitlines()[-2:]], dtype=float)
     assert np.abs(table[:, 0]).max() < 0.01

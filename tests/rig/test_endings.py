@@ -5,13 +5,15 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from casadi_fim_rig import SimulatedRig
+from tests.rig.clocks import wait_for_watchdog
 from tests.rig.support import assert_told_to_stop, letters, read, wait_until
+
+pytestmark = pytest.mark.usefixtures("patient")
 
 CREEP = "time,acceleration\n0,0.2\n0.1,0\n90,0\n"  # longer than any test waits
 
@@ -22,9 +24,9 @@ def host(rig, folder, command="run", largest_file=10**9):
     (folder / "input.csv").write_text(CREEP)
     arguments = [command, "input.csv", "--port", rig.port, "--yes", *(["--out", "out"] if command == "run" else [])]
     with subprocess.Popen(
-        [sys.executable, Path(__file__).with_name("host.py"), str(largest_file), *arguments],
+        [sys.executable, "-m", "tests.rig.host", str(largest_file), *arguments],
         cwd=folder,
-        env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1", "PYTHONPATH": os.pathsep.join(sys.path)},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
@@ -100,6 +102,6 @@ def test_when_both_are_killed_the_watchdog_stops_the_robot(tmp_path):
         process.send_signal(signal.SIGSTOP)  # so that neither sees the other die
         os.kill(sender, signal.SIGKILL)
         process.kill()
-        wait_until(lambda: rig._firmware.reboot_cause)
+        wait_for_watchdog(rig)
     assert (rig._firmware.reboot_cause, rig._firmware.speed, letters(rig)[-1]) == ("watchdog", 0, "d")
     assert_readable(tmp_path, earlier)

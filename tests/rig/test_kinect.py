@@ -1,7 +1,6 @@
 import gc
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
@@ -13,18 +12,20 @@ from casadi_fim_rig.camera.clock import FrameClock
 from casadi_fim_rig.camera.kinect import Kinect
 from casadi_fim_rig.simulated.freenect import DriverCrash
 
+pytestmark = pytest.mark.usefixtures("virtual_clock")
 
-def test_frames_are_copies_with_the_lens_and_the_computers_clock():
+
+def test_frames_are_copies_with_the_lens_and_the_computers_clock(virtual_clock):
     with SimulatedRig(), Kinect() as camera:
         gc.collect()  # the driver crashes if its context was not kept
-        before = time.perf_counter()
+        before = virtual_clock.perf_counter()
         frames = [camera.read() for _ in range(3)]
-        after = time.perf_counter()
+        after = virtual_clock.perf_counter()
     assert frames[0].intrinsics == (365.456, 365.456, 254.878, 205.395)
     assert all(frame.depth.shape == (424, 512) and 500 < np.nanmedian(frame.depth) < 4500 for frame in frames)
     assert not np.array_equal(frames[0].depth, frames[1].depth, equal_nan=True)
     assert frames[0].sequence < frames[1].sequence < frames[2].sequence
-    assert before < frames[0].time < frames[1].time < frames[2].time < after
+    assert before <= frames[0].time < frames[1].time < frames[2].time <= after
 
 
 def test_the_clock_ignores_late_arrivals_and_survives_the_wrap():

@@ -9,9 +9,9 @@ from casadi_fim import FimError, FimWarning
 from casadi_fim_rig import Faults, SimulatedRig, noise, run
 from casadi_fim_rig.camera.trial import working_pipeline
 from casadi_fim_rig.config import Camera, Config
-from tests.rig.support import LATE_PACKETS, letters, push
+from tests.rig.support import letters, push
 
-pytestmark = pytest.mark.filterwarnings(LATE_PACKETS)
+pytestmark = pytest.mark.usefixtures("virtual_clock")
 
 # As little of the driver as opening it needs. It ends its process as the real one does.
 DRIVER = """

@@ -6,7 +6,7 @@ from casadi_fim_rig.config import Config, Radio
 from tests.rig.support import assert_told_to_stop, letters, wait_until
 
 
-def test_an_exception_stops_the_robot():
+def test_an_exception_stops_the_robot(patient):
     with SimulatedRig() as rig, pytest.raises(ZeroDivisionError), Robot(rig.port) as robot:
         robot.start()
         robot.drive(0.2)
@@ -15,7 +15,7 @@ def test_an_exception_stops_the_robot():
     assert letters(rig) == "mmmdhhhqqq"
 
 
-def test_the_robot_answers_but_has_lost_its_position():
+def test_the_robot_answers_but_has_lost_its_position(patient):
     with SimulatedRig(robot=3) as rig, Robot(rig.port, 3) as robot:
         robot.start()
         robot.drive(-0.5)

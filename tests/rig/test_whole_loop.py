@@ -10,9 +10,9 @@ import casadi_fim as cf
 from casadi_fim.examples import CartPendulum
 from casadi_fim_rig import SimulatedRig, fit, run
 from casadi_fim_rig.config import Camera, Config
-from tests.rig.support import LATE_PACKETS, assert_told_to_stop
+from tests.rig.support import assert_told_to_stop
 
-pytestmark = pytest.mark.filterwarnings(LATE_PACKETS)
+pytestmark = pytest.mark.usefixtures("virtual_clock")
 
 TRUE, GUESS = np.array([0.110, 0.180]), [0.085, 0.5]
 PAPERS_ERRORS = [0.027, 0.172]
