@@ -1,5 +1,6 @@
 """The result of `estimate` and `validate`."""
 
+import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -9,7 +10,7 @@ import numpy as np
 from casadi_fim.dynamics.experiment.formula import Formula
 from casadi_fim.dynamics.fisher import Information
 from casadi_fim.dynamics.model import Model
-from casadi_fim.errors import FimError
+from casadi_fim.errors import FimError, FimWarning
 from casadi_fim.estimation.descents.descent import FitStep
 from casadi_fim.estimation.error_bars.intervals import critical_value
 from casadi_fim.estimation.likelihood.arguments import ESTIMATED_NOISES, Names, checked_problem, chosen
@@ -19,7 +20,7 @@ from casadi_fim.estimation.recording import Recording
 from casadi_fim.estimation.report import describe
 from casadi_fim.numerics.values.aliases import MaybeNone
 from casadi_fim.numerics.values.arrays import Array
-from casadi_fim.numerics.values.labels import NamedArray, NamedField, named
+from casadi_fim.numerics.values.labels import NamedArray, NamedField, NamedRows, named
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -69,6 +70,7 @@ class Fit:
 
     def __post_init__(self) -> None:
         fields, states = vars(self), self.state_names
+        vars(self.information)["is_of_a_fit"] = True  # Only such information stands for data, in a prior.
         if self.process_noise is None:
             fields["process_noise"] = np.zeros(len(states))
         for name in ("initial_state_errors", "robust_initial_state_errors"):
@@ -147,10 +149,25 @@ class Fit:
         pairs = zip(self.recordings, self.predictions, strict=True)
         return tuple(named(run.measurements - predicted, self.output_names) for run, predicted in pairs)
 
-    def confidence_intervals(self, level: float = 0.95, *, robust: bool = False) -> Array:
-        """(parameters, 2): low and high, from the standard errors or the robust ones, and cut off at the bounds."""
+    @property
+    def intervals(self) -> NamedArray:
+        """(parameters, 2): the 95% intervals that the fit prints, from the `recommended` errors."""
+        return named(self.confidence_intervals(robust=self.recommended == "robust"), self.parameter_names, NamedRows)
+
+    def confidence_intervals(self, level: float = 0.95, *, robust: bool | None = None) -> Array:
+        """(parameters, 2): low and high, from the standard errors or the robust ones, and cut off at the bounds.
+
+        With no `robust` they are the plain ones, and a notice says so if the fit recommends the others.
+        """
+        if robust is None and self.recommended == "robust":
+            warnings.warn(
+                "These are the plain intervals, but this fit prints and recommends the robust ones. Use fit.intervals, "
+                "or pass robust=True or robust=False.",
+                FimWarning,
+                stacklevel=2,
+            )
         errors = self.robust_standard_errors if robust else self.standard_errors
-        half = critical_radius(self, level, robust) * errors
+        half = critical_radius(self, level, bool(robust)) * errors
         return np.column_stack([(self.parameters + side).clip(*self.bounds) for side in (-half, half)])
 
     def profile(

@@ -15,13 +15,15 @@ _MOST_LISTED_STATES = 12
 
 def describe(fit: "Fit") -> str:
     is_validation = len(fit.fixed) == len(fit.parameters)
+    # Weighted by noise that was sized from these very residuals, their sum is always about their number.
+    tells_misfit = fit.noise not in ("per_output", "process")
     return "\n".join(
         [
             fit.message if fit.converged else f"NOT CONVERGED. {fit.message}",
             _outputs(fit) if is_validation else _parameters(fit),
             *_initial_states(fit),
-            f"Residual sum of squares {fit.residual_sum_of_squares:.8g} on {fit.degrees_of_freedom} degrees of "
-            f"freedom; rank {fit.rank} of {len(fit.parameters) - len(fit.fixed)}"
+            f"Residual sum of squares {fit.residual_sum_of_squares:.8g} on " * tells_misfit
+            + f"{fit.degrees_of_freedom} degrees of freedom; rank {fit.rank} of {len(fit.parameters) - len(fit.fixed)}"
             + (f"; log-likelihood {fit.log_likelihood:.8g}." if np.isfinite(fit.log_likelihood) else "."),
             *_noise(fit),
             *_remarks(fit),
@@ -32,7 +34,7 @@ def describe(fit: "Fit") -> str:
 
 def _parameters(fit: "Fit") -> str:
     robust, notes = fit.recommended == "robust", dict.fromkeys(fit.on_bound, "on bound")
-    columns = [fit.standard_errors, fit.robust_standard_errors, fit.confidence_intervals(robust=robust)]
+    columns = [fit.standard_errors, fit.robust_standard_errors, fit.intervals]
     rows = [
         [name, value, *["-"] * 4, "fixed"]
         if name in fit.fixed

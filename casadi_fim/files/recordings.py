@@ -18,7 +18,7 @@ from casadi_fim.files.table.request import Where
 from casadi_fim.files.timeseries import choices
 from casadi_fim.files.timeseries.choices import Columns, NumbersOrColumns
 from casadi_fim.files.timeseries.description import Description, read_description
-from casadi_fim.files.timeseries.inputs import notice_unknown_start, signal_from_columns
+from casadi_fim.files.timeseries.inputs import notice_smooth_input, notice_unknown_start, signal_from_columns
 from casadi_fim.files.timeseries.measurements import measurements, setting_values
 from casadi_fim.files.timeseries.reading import Clock, Reading, Selection
 from casadi_fim.files.timeseries.timeline import Run, Timeline, TimeZero
@@ -95,6 +95,8 @@ def read_recording(
     if written and keeps_input:
         input = _written_input(log, written)
     elif input_columns:
+        if interpolation is None and not written:
+            notice_smooth_input(log, input_columns)
         interpolation = interpolation or (written.interpolation if written else None) or "hold"
         input = signal_from_columns(log, input_columns, interpolation, measured.required, model.input_names)
         if not written:

@@ -98,7 +98,7 @@ def test_the_authors_measured_run(shared_data):
     # The weighed values lie outside the plain intervals, and inside the robust ones.
     weighed, (low, high) = np.array([0.110, 0.180]), fit.confidence_intervals(robust=True).T
     assert ((low < weighed) & (weighed < high)).all()
-    assert fit.confidence_intervals()[0, 1] < weighed[0]
+    assert fit.confidence_intervals(robust=False)[0, 1] < weighed[0]
 
 
 @pytest.mark.parametrize("guess", [[1.2, 0.3, 5.6, 5.5, 6.5, 7.6], [0.5, 0.7, 3.6, 4.2, 4, 6.3]])

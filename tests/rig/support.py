@@ -26,7 +26,7 @@ def frame_of(depth, time=0.0, sequence=0):
 
 def read(path):
     """The times and angles of the tracked frames, through the library's own reader."""
-    recording = cf.read_recording(path, MODEL, initial_state=np.zeros(6))
+    recording = cf.read_recording(path, MODEL, initial_state=np.zeros(6), interpolation="hold")
     seen = np.isfinite(recording.measurements).all(axis=1)
     return recording.experiment.sample_times[seen], recording.measurements[seen]
 

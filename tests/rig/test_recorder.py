@@ -31,7 +31,7 @@ def record(folder, carts):
 
 def test_the_recorded_acceleration_moves_the_model_as_the_commands_moved_the_robot(tmp_path):
     path = record(tmp_path, travel(FRAMES))
-    experiment = cf.read_recording(path, MODEL, initial_state=np.zeros(6)).experiment
+    experiment = cf.read_recording(path, MODEL, initial_state=np.zeros(6), interpolation="hold").experiment
     np.testing.assert_allclose(
         cf.simulate(MODEL, [0.1, 0.2], experiment).state(FRAMES)[:, 0], travel(FRAMES), atol=2e-4
     )

@@ -152,7 +152,10 @@ def input_curve(model: Model, experiment: Experiment) -> Curve:
         return curve
     if curve.coefficients.size == 1 and (count or not curve.coefficients.any()):
         return Curve.constant(np.full(count, curve.coefficients.item()), experiment.duration)
+    is_constant = curve.coefficients.size == curve.channels
     raise FimError(
         f"The model has {count} inputs ({', '.join(model.input_names) or 'none'}), "
         f"but the experiment's input has {curve.channels} channels."
+        + " If those numbers are samples in time, pass Signal(times, values)."
+        * (is_constant and count > 0)
     )

@@ -26,17 +26,40 @@ class Diagnosis:
 
 def diagnose(uncertainty: Uncertainty, robust: Robust) -> Diagnosis:
     point, problem = uncertainty.point, uncertainty.point.shooting.problem
-    warnings = list(_about_parameters(uncertainty))
+    undriven = list(_about_what_drives(uncertainty))
+    warnings = [*undriven, *_about_parameters(uncertainty)]
     if uncertainty.freedom < 1 and not problem.noise_is_known:
         warnings.append("No measurement is left over to estimate the noise. Add some, or give the model its noise.")
     if uncertainty.freedom < 1 or is_exact(point):
         return Diagnosis(tuple(warnings), (), True)
     spent, least = problem.observations - uncertainty.freedom, float(problem.noise_is_known)
     far = outliers(point.weighted_residuals(), spent, least)
-    faults = [*_about_size(uncertainty, robust), *_about_patterns(point, robust), *_about_unequal_outputs(point)]
+    faults = [
+        *_about_size(uncertainty, robust, not undriven),
+        *_about_patterns(point, robust),
+        *_about_unequal_outputs(point),
+    ]
     if far:
         warnings.append(_about_outliers(point, far))
     return Diagnosis((*warnings, *faults), tuple(far), not faults and not (far and problem.loss == "squares"))
+
+
+def _about_what_drives(uncertainty: Uncertainty) -> Iterator[str]:
+    """A run with no input, or one at rest, is only suspect if the fit goes badly."""
+    point, problem = uncertainty.point, uncertainty.point.shooting.problem
+    model, runs = problem.model, problem.recordings
+    if is_exact(point) or (point.misfit < 0.5 * point.variation and not uncertainty.unidentifiable()):
+        return
+    states = point.by_recording([forecast.states for forecast in point.forecasts])
+    is_still = [part.size > part.shape[1] and not np.ptp(part, axis=0).any() for part in states]
+    if lacking := [k for k, run in enumerate(runs) if model.input_names and run.experiment.input is None]:
+        yield (
+            f"{f'Recording {lacking[0]}' if len(runs) > 1 else 'The recording'} gives no "
+            f"{_listed(model.input_names, 'or')}, so the input is taken as zero"
+            f"{', and the model never moves' * is_still[lacking[0]]}. Give its Experiment the input=, which may be 0."
+        )
+    elif all(is_still):
+        yield "The model starts at rest and never moves. Check the initial state, the input and the doses."
 
 
 def _about_parameters(uncertainty: Uncertainty) -> Iterator[str]:
@@ -58,14 +81,15 @@ def _about_parameters(uncertainty: Uncertainty) -> Iterator[str]:
             )
 
 
-def _about_size(uncertainty: Uncertainty, robust: Robust) -> Iterator[str]:
+def _about_size(uncertainty: Uncertainty, robust: Robust, may_be_local: bool) -> Iterator[str]:
     point, freedom = uncertainty.point, uncertainty.freedom
     problem = point.shooting.problem
     too_large = not problem.estimates_scale and chi_square_deviations(point.misfit, freedom) > SIGNIFICANT
     too_large &= problem.noise_is_known or point.misfit > 1.2 * problem.observations
     if (robust.correlated or too_large) and point.misfit > 0.5 * point.variation:
         advice = "This may be a local minimum: look at plots.fit, and try another guess or more starts."
-        yield f"The model explains less than half of the data's variation. {advice * bool(problem.unknowns)}".strip()
+        advice *= may_be_local and problem.unknowns > 0
+        yield f"The model explains less than half of the data's variation. {advice}".strip()
     if too_large:
         yield (
             f"The residuals are {np.sqrt(point.misfit / freedom):.3g} times the model's noise (chi-square "

@@ -1,5 +1,6 @@
 """What was known before the fit, as expressions in the parameters that are each standard normal."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
@@ -8,13 +9,21 @@ import numpy as np
 
 from casadi_fim.dynamics.experiment.formula import Formula, numbers_or_formula
 from casadi_fim.dynamics.fisher import Information, unscaled_matrix
-from casadi_fim.errors import FimError
+from casadi_fim.errors import FimError, FimWarning
 from casadi_fim.numerics.values.arrays import Array, Indices, finite_array, nonzero_sizes
 from casadi_fim.numerics.values.labels import require_known
 
+_PLANNED = (
+    "prior is an Information that no fit gave, so it counts as measurements that confirmed its parameters. If its "
+    "experiment was only planned, leave it out."
+)
+
 
 class _Informed(Protocol):
-    """A fit."""
+    """A fit. A design has information too, but no recordings."""
+
+    @property
+    def recordings(self) -> Sequence[Any]: ...
 
     @property
     def information(self) -> Information: ...
@@ -30,6 +39,8 @@ def prior_formula(given: PriorLike | None, names: tuple[str, ...]) -> Formula | 
         return None
     symbols = ca.SX.sym("p", len(names))
     parts = given if isinstance(given, list | tuple) else [given]
+    if any(isinstance(part, Information) and not getattr(part, "is_of_a_fit", False) for part in parts):
+        warnings.warn(_PLANNED, FimWarning, stacklevel=4)
     rows = ca.vertcat(ca.SX(0, 1), *(_rows(part, symbols, names) for part in parts))
     return Formula(ca.Function("f", [symbols], [ca.densify(rows)]), names) if rows.numel() else None
 
@@ -46,6 +57,11 @@ def _rows(part: Any, symbols: ca.SX, names: tuple[str, ...]) -> ca.SX:
         return (among(keys) - pairs[:, 0]) / pairs[:, 1] if keys else ca.SX(0, 1)
     if isinstance(part, ca.SX | ca.MX | Formula) and isinstance(formula := numbers_or_formula(part, "prior"), Formula):
         return formula.function(among(formula.names))
+    if hasattr(part, "information") and not hasattr(part, "recordings"):
+        raise FimError(
+            f"prior is a {type(part).__name__}, which holds no measurements, so it would count the planned experiment "
+            "as data that confirmed the nominal values. Give an earlier fit, or {name: (mean, deviation)}."
+        )
     if isinstance(information := getattr(part, "information", part), Information):
         matrix = unscaled_matrix(information)
         sizes = nonzero_sizes(np.sqrt(np.diag(matrix)))

@@ -12,6 +12,7 @@ from casadi_fim.numerics.values.arrays import Array, Indices
 from casadi_fim.numerics.values.labels import named
 
 _JUMP_WIDTH = 1e-6  # Of the interval before the jump.
+_FEWEST_CHANGES = 10
 _ONE_INTERVAL = 1.5  # Intervals, with room for jitter. An input that starts so late is too near to mention.
 
 
@@ -49,6 +50,20 @@ def notice_unknown_start(log: Timeline) -> None:
     if _starts_late(log.times, 0.0):
         message = f"the input is not recorded before t = {log.times[0]:g}, so its first value is used from t = 0."
         notify(log.table.at(0, message))
+
+
+def notice_smooth_input(log: Timeline, columns: Sequence[Hashable]) -> None:
+    """Holding the samples of a continuous signal delays it by half an interval, which biases a fit with no sign."""
+    for column in columns:
+        values = log.table[column][~np.isnan(log.table[column])]
+        steps = np.diff(values)
+        if np.count_nonzero(steps) > max(len(steps) / 2, _FEWEST_CHANGES) and np.mean(steps**2) < np.var(values):
+            message = (
+                f"column {column!r} changes smoothly from row to row, but each value is held until the next, which "
+                "delays a measured input by half a row. Pass interpolation='linear' or 'cubic' if it was measured, "
+                "or 'hold' if these are the commands."
+            )
+            notify(log.table.origin.at(None, message))
 
 
 def _starts_late(times: Array, start: float) -> bool:

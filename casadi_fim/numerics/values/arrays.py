@@ -99,6 +99,11 @@ def named_vector(value: Any, name: str, entries: Sequence[str], default: float |
 
     With a `default`, a dict may leave some out.
     """
+    if hasattr(value, "standard_errors") and hasattr(value, "parameters"):
+        kind = type(value).__name__
+        raise FimError(
+            f"{name} must be numbers, but is a whole {kind}. Pass its values, as in {kind.lower()}.parameters."
+        )
     if default is not None and isinstance(value, Mapping):
         require_known(list(map(str, value)), entries, name)
         value = dict.fromkeys(entries, default) | {str(key): entry for key, entry in value.items()}

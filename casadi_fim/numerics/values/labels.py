@@ -80,7 +80,7 @@ class NamedArray(np.ndarray):
         return np.asarray(array)[()]
 
     def copy(self, order: Any = "C") -> "NamedArray":
-        return named(np.array(self, order=order), self.labels)
+        return named(np.array(self, order=order), self.labels, type(self))
 
     def __copy__(self) -> "NamedArray":
         return self.copy()
@@ -89,18 +89,25 @@ class NamedArray(np.ndarray):
         return self.copy()
 
     def __reduce__(self) -> Any:
-        return named, (np.asarray(self), self.labels)
+        return named, (np.asarray(self), self.labels, type(self))
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
+
+
+class NamedRows(NamedArray):
+    """One whose first axis answers by name instead."""
+
+    def __getitem__(self, key: Any) -> Any:
+        return super().__getitem__((key,) if isinstance(key, str) else key)
 
 
 # A result's field, which is given plain and gets its names when the result is made.
 NamedField: TypeAlias = NamedArray | Any
 
 
-def named(values: np.ndarray, labels: Labels | Sequence[str] | None) -> NamedArray:
+def named(values: np.ndarray, labels: Labels | Sequence[str] | None, kind: type[NamedArray] = NamedArray) -> NamedArray:
     """A view of `values` that answers to these names."""
-    array = values.view(NamedArray)
+    array = values.view(kind)
     array.labels = labels if isinstance(labels, Labels | None) else Labels(tuple(labels), "result")
     return array

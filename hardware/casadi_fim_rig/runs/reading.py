@@ -27,7 +27,7 @@ def read_run(run: FilePath, model: cf.Model) -> tuple[cf.Recording, cf.Recording
     """
     path = table_path(run)
     rest = np.zeros(len(model.state_names))
-    recorded = cf.read_recording(path, model, initial_state=rest)
+    recorded = cf.read_recording(path, model, initial_state=rest, interpolation="hold")
     delay, notices, doubt = cart = check_cart(path)
     if delay is None and not notices:
         notices = [f"{path} shows too little of the cart's motion to correct for the camera's delay"]
