@@ -8,12 +8,14 @@ import numpy as np
 from casadi_fim.estimation.descents.linearisation import Linearisation
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.likelihood.shooting import Shooting
+from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
 from casadi_fim.numerics.values.labels import named
 
 _ERROR_GROWTH = 10  # An integration's error over its tolerance.
 _ROUNDING = 1e-13  # Of the outputs. A unit change from a guess of zero that moves them less has no effect.
 _NOTICEABLE = 0.01  # In standard errors.
+CREDIBLE_STEP = 1.0  # Relative to the natural sizes.
 
 CONVERGED = "Converged."
 NEARLY_CONVERGED = "Converged to within {:.2g} standard errors, which is all that the integration's error allows."
@@ -124,8 +126,9 @@ def natural_sizes(point: Point) -> Array:
 
 
 def integration_error(point: Point) -> float:
-    """The norm of the error in the weighted outputs."""
-    return _ERROR_GROWTH * point.accuracy * point.magnitude
+    """The norm of the error in the weighted outputs. With no states, that is only rounding."""
+    accuracy = point.accuracy if point.shooting.problem.model.state_names else np.finfo(float).eps
+    return float(_ERROR_GROWTH * accuracy * point.magnitude)
 
 
 def resolution(point: Point) -> float:
@@ -144,8 +147,8 @@ def negligible_decrease(point: Point, tolerance: float) -> float:
 
 
 def is_exact(point: Point) -> bool:
-    """Whether the residuals are hardly more than the integration's error."""
-    return point.misfit <= (100 * integration_error(point)) ** 2
+    """Whether the residuals are hardly more than the error of an integration, such as one that made the data."""
+    return point.misfit <= (100 * _ERROR_GROWTH * point.accuracy * point.magnitude) ** 2
 
 
 def converged(model: Linearisation, promised: float, tolerance: float, last_step: Array | None = None) -> Descent:
@@ -156,16 +159,27 @@ def converged(model: Linearisation, promised: float, tolerance: float, last_step
     return Descent(point, NEARLY_CONVERGED.format(np.sqrt(promised / decrease_of(point, 1.0))), last_step, model)
 
 
-def stalled(point: Point, promised: float) -> Descent:
+def stalled(model: Linearisation, promised: float, tolerance: float) -> Descent:
     """The verdict when no step helps though Gauss-Newton `promised` a decrease.
 
-    Where two parameters merge, that promise is empty even at a minimum, so a vanishing gradient also counts.
+    Where two parameters merge, that promise is empty even at a minimum, so a vanishing gradient also counts. But it
+    vanishes along a narrow valley too. What tells them apart is that an empty promise lies far away.
     """
+    point = model.point
     problem, count = point.shooting.problem, point.shooting.count
     slopes = point.gradient / nonzero_sizes(point.influences)
     slopes[:count] *= np.where(slopes[:count] > 0, point.parameters > problem.low, point.parameters < problem.high)
-    is_minimum = min(promised, float(slopes @ slopes)) <= max(negligible_decrease(point, 0.03), 10 * resolution(point))
-    return Descent(point, CONVERGED if is_minimum else STALLED)
+    least = max(negligible_decrease(point, 0.03), 10 * resolution(point))
+    if min(promised, float(slopes @ slopes)) > least and not (is_exact(point) and point.accuracy <= TIGHT_TOLERANCE):
+        return Descent(point, STALLED)
+    if relative_length(model, model.step(0.0, *room(point))) < CREDIBLE_STEP:
+        return converged(model, promised, tolerance)
+    return Descent(point, CONVERGED)
+
+
+def relative_length(model: Linearisation, step: Array) -> float:
+    relative = step / model.sizes
+    return float(np.sqrt(relative @ relative))
 
 
 def room(point: Point) -> tuple[Array, Array]:

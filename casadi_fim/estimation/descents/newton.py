@@ -43,7 +43,7 @@ def descend_by_line_search(point: Point, log: Log, tolerance: float) -> Descent:
                 log.add(point)
                 break
         else:
-            return stalled(point, promised)
+            return stalled(model, promised, tolerance)
 
 
 def hessian(point: Point) -> Array:

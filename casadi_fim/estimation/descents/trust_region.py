@@ -7,6 +7,7 @@ import numpy as np
 from casadi_fim.estimation.descents.acceleration import Acceleration
 from casadi_fim.estimation.descents.curvature import Curvature
 from casadi_fim.estimation.descents.descent import (
+    CREDIBLE_STEP,
     Descent,
     Log,
     converged,
@@ -14,6 +15,7 @@ from casadi_fim.estimation.descents.descent import (
     moved,
     natural_sizes,
     negligible_decrease,
+    relative_length,
     resolution,
     room,
     stalled,
@@ -38,6 +40,7 @@ _STILL_FALLING = 1e-2
 _SHORT, _CORRECTION = 0.6, 0.3
 # Steps are accelerated when they promise little of the cost, yet more than this share of the promise before.
 _NEAR, _SLOW = 0.02, 1e-3
+_WATCHDOG_STEPS = 4
 
 
 def descend(point: Point, log: Log, tolerance: float, most_iterations: int | None = None) -> Descent:
@@ -54,7 +57,7 @@ def descend(point: Point, log: Log, tolerance: float, most_iterations: int | Non
         promised = model.decrease(full_step)
         strikes, least_promise = (strikes + 1) * (0.9 * least_promise < promised < blur), min(least_promise, promised)
         if strikes >= _STRIKES or _is_done(point, promised, promised_before, tolerance, iteration == iterations):
-            return converged(model, promised, tolerance, full_step if _length(model, full_step) < 0.1 else None)
+            return converged(model, promised, tolerance, full_step if relative_length(model, full_step) < 0.1 else None)
         if iteration == iterations:
             break
         guard = -np.where(problem.logarithmic, _LARGEST_RADIUS, _MOST_SHRINKAGE) * now
@@ -80,7 +83,10 @@ def descend(point: Point, log: Log, tolerance: float, most_iterations: int | Non
             step = _step_within(curved, radius, longest, lowest, highest)
             expected = curved.decrease(step)
             if radius < _SMALLEST_RADIUS or (rejected and expected < blur):
-                return stalled(point, promised)
+                if (trial := _along_the_valley(model, full_step, promised)) is None:
+                    return stalled(model, promised, tolerance)
+                radius = _FIRST_RADIUS
+                break
             trial = point.shooting.attempt(moved(point, step), point.accuracy)
             if trial is not None:
                 curvature.learn(model, step, trial, blur)
@@ -88,10 +94,10 @@ def descend(point: Point, log: Log, tolerance: float, most_iterations: int | Non
             agreement = (
                 -1.0 if trial is None else (point.objective - trial.objective + blur) / (max(expected, 0) + blur)
             )
-            if trial is not None and agreement < 0.25 and _length(model, step) < _SHORT:
-                trial = _corrected(trial, _CORRECTION * _length(model, step), point.objective - expected / 2)
+            if trial is not None and agreement < 0.25 and relative_length(model, step) < _SHORT:
+                trial = _corrected(trial, _CORRECTION * relative_length(model, step), point.objective - expected / 2)
                 agreement = (point.objective - trial.objective + blur) / (max(expected, 0) + blur)
-            radius = _next_radius(radius, _length(model, step), agreement)
+            radius = _next_radius(radius, relative_length(model, step), agreement)
             if trial is not None and agreement > 1e-3:
                 break
             rejected = True
@@ -124,7 +130,7 @@ def _shortcut(model: Linearisation, step: Array | None, radius: float, lowest: A
     point = model.point
     if (
         step is None
-        or _length(model, step) > radius
+        or relative_length(model, step) > radius
         or (step[: len(lowest)].clip(lowest, highest) != step[: len(lowest)]).any()
     ):
         return None
@@ -132,9 +138,20 @@ def _shortcut(model: Linearisation, step: Array | None, radius: float, lowest: A
     return trial if trial is not None and trial.objective < point.objective + resolution(point) else None
 
 
-def _length(model: Linearisation, step: Array) -> float:
-    relative = step / model.sizes
-    return float(np.sqrt(relative @ relative))
+def _along_the_valley(model: Linearisation, full_step: Array, promised: float) -> Point | None:
+    """Where every step that stays on a curved valley's floor gains too little to be seen, full steps may still land
+    on its minimum. They climb the wall first, so only the last is judged: a watchdog, in the field's words."""
+    start = point = model.point
+    for _ in range(_WATCHDOG_STEPS):
+        if relative_length(model, full_step) > CREDIBLE_STEP:
+            break
+        if (trial := point.shooting.attempt(moved(point, full_step), point.accuracy)) is None:
+            break
+        point, model = trial, Linearisation(trial, natural_sizes(trial))
+        full_step = model.step(0.0, *room(point))
+        if point.objective < start.objective + resolution(start) and model.decrease(full_step) < promised / 2:
+            return point
+    return None
 
 
 def _next_radius(radius: float, length: float, agreement: float) -> float:
@@ -147,14 +164,14 @@ def _next_radius(radius: float, length: float, agreement: float) -> float:
 
 def _step_within(model: Linearisation, radius: float, full_step: Array, lowest: Array, highest: Array) -> Array:
     """The damped step whose length is about `radius`, or the full one if that is shorter."""
-    if _length(model, full_step) <= 1.2 * radius:
+    if relative_length(model, full_step) <= 1.2 * radius:
         return full_step
     # The length falls as the damping rises, never faster than in proportion, and is under the radius at `enough`.
     damping = enough = math.hypot(*model.point.gradient * model.sizes) / radius
     too_little, best = 0.0, np.zeros_like(full_step)
     for attempt in range(30):
         step = model.step(damping, lowest, highest)
-        excess = _length(model, step) / radius
+        excess = relative_length(model, step) / radius
         if 0.7 <= excess <= 1.2:
             return step
         if excess > 1:

@@ -98,6 +98,8 @@ class Shooting:
 
     def evaluate(self, unknowns: Array, accuracy: float, trial: bool = False) -> Point:
         """Raises IntegrationError."""
+        if not self.problem.model.state_names:  # Nothing is integrated, so nothing is rough.
+            accuracy = TIGHT_TOLERANCE
         return Point(self, unknowns, [self.forecast(s, unknowns, accuracy, trial) for s in self.segments], accuracy)
 
     def attempt(self, unknowns: Array, accuracy: float) -> Point | None:

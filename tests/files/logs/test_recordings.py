@@ -140,7 +140,9 @@ def test_refusals(read, text, options, message):
 def test_public_measurements_read_as_numpy_reads_them(shared_data, file, time, outputs, inputs):
     expected = np.genfromtxt((shared_data / file).read_text().split(), delimiter=",", names=True)
     model = integrators(outputs, inputs)
-    run = cf.read_recording(shared_data / file, model, time=time, initial_state=[0] * len(outputs))
+    run = cf.read_recording(
+        shared_data / file, model, time=time, initial_state=[0] * len(outputs), interpolation="hold"
+    )
     assert_array_equal(run.experiment.sample_times, expected[time])
     assert_array_equal(run.measurements.T, [expected[name] for name in outputs])
     if inputs:
