@@ -22,7 +22,7 @@ def summarise(descent: Descent, history: list[FitStep]) -> Fit:
     model, shown, uncertainty = problem.model, problem.shown, Uncertainty(point, descent.linearisation)
     robust, parameters, names = robust_errors(uncertainty), point.parameters[:shown].copy(), problem.names[:shown]
     covariance, robust_covariance = uncertainty.covariance(), uncertainty.covariance(robust.inner)
-    diagnosis, squares = diagnose(uncertainty, robust), _sum_of_squares(uncertainty)
+    diagnosis, squares = diagnose(uncertainty, robust, descent.running_off), _sum_of_squares(uncertainty)
     is_wider = (
         np.isfinite(robust.inner).all() and (np.diag(robust_covariance) > _MUCH_WIDER**2 * np.diag(covariance)).any()
     )

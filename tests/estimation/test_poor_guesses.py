@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import casadi_fim as cf
+from casadi_fim.estimation.likelihood.shooting import Shooting
 from casadi_fim.examples import CartPendulum
 from tests.estimation import invented
 from tests.estimation.published import recording, symbols
@@ -145,3 +146,14 @@ def test_running_out_of_iterations_is_reported(method):
     fit = cf.estimate(case.model, [1, 1, 1], case.run(), method=method, max_iterations=2)
     assert not fit.converged and "max_iterations" in fit.message
     assert len(fit.history) == 3 and str(fit).startswith("NOT CONVERGED")
+
+
+@pytest.mark.parametrize("name", ["bioreactor", "motor", "oscillator"])
+def test_a_search_that_finds_nothing_better_is_short(name, monkeypatch):
+    """The data hold a wave that the model lacks, so no minimum is convincing. Work is counted in integrations."""
+    case, integrations, forecast = getattr(invented, name)(), [], Shooting.forecast
+    run = case.run()
+    wave = 0.3 * run.measurements.std(axis=0) * np.sin(9 * run.times / run.times[-1])[:, None]
+    monkeypatch.setattr(Shooting, "forecast", lambda *arguments: integrations.append(1) or forecast(*arguments))
+    fit = cf.estimate(case.model, 1.02 * case.truth, cf.Recording(run.experiment, run.measurements + wave))
+    assert fit.converged and len(integrations) < 60

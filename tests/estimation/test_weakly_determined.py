@@ -50,3 +50,51 @@ def test_a_rate_that_is_just_very_fast_starts_no_search():
 def test_a_plateau_with_a_way_down_is_left():
     fit = cf.estimate(chain(), [3e6, 0.4], recording(response(4, 0.5) + NOISE), (1e-5, 1e9))
     assert fit.converged and (np.abs(fit.parameters - [4, 0.5]) < 4 * fit.standard_errors).all()
+
+
+@pytest.mark.parametrize("is_integrated", [False, True])
+def test_the_end_of_a_flat_curved_valley_is_reached(is_integrated):
+    t, y, gain, shift, power = (ca.SX.sym(name) for name in ("t", "y", "gain", "shift", "power"))
+    times, truth, generator = np.linspace(2, 8, 120), np.array([9000, 60, 1.3]), np.random.default_rng(0)
+    equations = {"states": [y], "dynamics": [-power * y / (shift + t)]}
+    if not is_integrated:
+        equations = {"states": [], "dynamics": [], "outputs": [gain * (shift + t) ** -power]}
+    model = cf.Model(time=t, parameters=[gain, shift, power], **equations)
+
+    def curve(p):
+        return p[0] * (p[1] + times) ** -p[2]
+
+    data = curve(truth) + generator.normal(0, 0.002, len(times))
+    experiment = cf.Experiment(initial_state=[gain * shift**-power] * is_integrated, duration=8, sample_times=times)
+    best = least_squares(lambda p: curve(p) - data, truth, "cs", x_scale=truth, xtol=1e-15, ftol=1e-15, gtol=1e-15).x
+    for guess in truth * generator.uniform(0.6, 1.4, (30, 3)):
+        fit = cf.estimate(model, guess, cf.Recording(experiment, data), method="single_shooting")
+        assert fit.message == "Converged." and (np.abs(fit.parameters - best) < 1e-3 * fit.standard_errors).all()
+
+
+def test_a_rate_that_runs_off_is_named_and_not_followed():
+    """Any finite uptake would lift the curve, and the data lie lower."""
+    fit = cf.estimate(chain(), [3, 0.4], recording(np.exp(-0.5 * TIMES) * 0.99 + NOISE))
+    assert fit.converged and "uptake runs off to infinity" in fit.warnings[0] and len(fit.history) < 25
+    limit = least_squares(lambda k: np.exp(-k * TIMES) - fit.recordings[0].measurements[:, 0], [0.5])
+    assert fit["loss"] == pytest.approx(limit.x[0], abs=0.1 * fit.standard_errors["loss"])
+    assert not cf.estimate(chain(), [1, 0.4], recording(response(8, 0.5) + NOISE)).warnings
+
+
+def test_two_parameters_that_run_off_together():
+    """A saturating rate, fitted to data that bend the other way: only its first slope is determined."""
+    t, most, half = (ca.SX.sym(name) for name in ("t", "most", "half"))
+    model = cf.Model(states=[], dynamics=[], time=t, parameters=[most, half], outputs=[most * t / (half + t)])
+    values = 0.1 * TIMES + 2e-4 * TIMES**2 + NOISE
+    fit = cf.estimate(
+        model, [1, 5], cf.Recording(cf.Experiment(initial_state=[], duration=8, sample_times=TIMES), values)
+    )
+    assert fit.converged and "most runs off" in str(fit) and "half runs off" in str(fit)
+    assert fit["most"] / fit["half"] == pytest.approx(TIMES @ values / (TIMES @ TIMES), rel=1e-3)
+
+
+def test_an_effect_that_fades_exponentially_is_named():
+    t, rate = ca.SX.sym("t"), ca.SX.sym("rate")
+    model = cf.Model(states=[], dynamics=[], time=t, parameters=[rate], outputs=[1 - ca.exp(-rate * t)])
+    run = cf.Recording(cf.Experiment(initial_state=[], duration=8, sample_times=TIMES), 1.02 + NOISE)
+    assert "rate runs off to infinity" in str(cf.estimate(model, [1], run, method="single_shooting"))

@@ -9,7 +9,7 @@ from casadi_fim.estimation.descents.linearisation import Linearisation
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.likelihood.shooting import Shooting
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
-from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
+from casadi_fim.numerics.values.arrays import Array, Mask, nonzero_sizes
 from casadi_fim.numerics.values.labels import named
 
 _ERROR_GROWTH = 10  # An integration's error over its tolerance.
@@ -47,6 +47,7 @@ class Descent:
     message: str
     last_step: Array | None = None
     linearisation: Linearisation | None = None  # There, if the descent still has it.
+    running_off: Mask | None = None  # The parameters that it saw head for infinity.
 
     @property
     def converged(self) -> bool:

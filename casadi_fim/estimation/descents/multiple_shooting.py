@@ -23,6 +23,7 @@ from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
 _TIGHTNESSES = (0.3, 3.0, 30.0, 300.0, 3000.0)
 _ROUNDS, _ITERATIONS_PER_ROUND = 4, 8
 _LOOSE_TOLERANCE = 0.3
+_EVALUATIONS_TO_START, _FEWEST_EVALUATIONS = 5, 10  # The work of placing the nodes, and of a whole attempt.
 # Gaps count as closed when they hold less than this share of the sum of squares.
 _CLOSED = 1e-4
 
@@ -40,9 +41,16 @@ def shoot_in_segments(single: Shooting, start: Array, log: Log, accuracy: float,
     problem, log.stage = single.problem, "multiple shooting"
     if problem.is_filtered:
         return _before_the_filter(single, start, log, accuracy)
-    shooting = Shooting(problem, [node_times(problem, index) for index in range(len(problem.recordings))])
-    if not shooting.has_gaps or not problem.model.state_names:
+    nodes = [node_times(problem, index) for index in range(len(problem.recordings))]
+    segments = sum(map(len, nodes))
+    if segments == len(nodes) or not problem.model.state_names:
         return []
+    if not single.effort.affords(_FEWEST_EVALUATIONS * segments):  # Even setting them up would be too much.
+        return []
+    shooting = Shooting(problem, nodes, effort=single.effort)
+    if not single.effort.affords(_FEWEST_EVALUATIONS * shooting.work):
+        return []
+    single.effort.spend(_EVALUATIONS_TO_START * shooting.work)
     try:
         point = follow_data(shooting, single, start, accuracy)
     except IntegrationError:
@@ -70,7 +78,7 @@ def shoot_in_segments(single: Shooting, start: Array, log: Log, accuracy: float,
 def _before_the_filter(single: Shooting, start: Array, log: Log, accuracy: float) -> list[Descent]:
     """A filter cannot be cut into segments, so they only find it a start, as if the noise were white."""
     white = replace(single.problem, guess=start[: single.count]).as_if_white()
-    found = shoot_in_segments(Shooting(white), start, log, accuracy, np.inf)
+    found = shoot_in_segments(Shooting(white, effort=single.effort), start, log, accuracy, np.inf)
     points = (single.attempt(single.unknowns(d.point.parameters, d.point.initial_states()), accuracy) for d in found)
     log.stage = "joined segments"
     return [descend(point, log, _LOOSE_TOLERANCE, _ROUNDS * _ITERATIONS_PER_ROUND) for point in points if point]

@@ -1,6 +1,7 @@
 """Levenberg-Marquardt in a trust region on the parameters' relative changes."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,9 +22,10 @@ from casadi_fim.estimation.descents.descent import (
     stalled,
 )
 from casadi_fim.estimation.descents.linearisation import Linearisation
+from casadi_fim.estimation.descents.runaway import Runaway
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
-from casadi_fim.numerics.values.arrays import Array
+from casadi_fim.numerics.values.arrays import Array, Mask
 
 _FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 1.0, 10.0, 1e-12
 # Most parameters make no sense past zero. So one step takes off at most this fraction of a parameter,
@@ -43,8 +45,18 @@ _NEAR, _SLOW = 0.02, 1e-3
 _WATCHDOG_STEPS = 4
 
 
-def descend(point: Point, log: Log, tolerance: float, most_iterations: int | None = None) -> Descent:
-    """Ends when the Gauss-Newton step is under `tolerance` standard errors, or is lost in the integration's error."""
+def descend(
+    point: Point, log: Log, tolerance: float, most_iterations: int | None = None, running_off: Mask | None = None
+) -> Descent:
+    """Ends when the Gauss-Newton step is under `tolerance` standard errors, or is lost in the integration's error.
+
+    `running_off` is that of a descent which this one continues.
+    """
+    runaway = Runaway(point, running_off)
+    return replace(_descend(point, log, tolerance, most_iterations, runaway), running_off=runaway.found)
+
+
+def _descend(point: Point, log: Log, tolerance: float, most_iterations: int | None, runaway: Runaway) -> Descent:
     problem, count = point.shooting.problem, point.shooting.count
     radius, held_back, promised_before = _FIRST_RADIUS, np.zeros(count), np.inf
     acceleration, curvature, least_promise, strikes = Acceleration(), Curvature(count), np.inf, 0
@@ -52,8 +64,7 @@ def descend(point: Point, log: Log, tolerance: float, most_iterations: int | Non
     iterations = log.remaining if most_iterations is None else min(log.remaining, most_iterations)
     for iteration in range(iterations + 1):
         model, blur, now = Linearisation(point, natural_sizes(point)), resolution(point), point.parameters
-        lowest, highest = room(point)
-        full_step = model.step(0.0, lowest, highest)
+        lowest, highest, full_step = runaway.limited(model)
         promised = model.decrease(full_step)
         strikes, least_promise = (strikes + 1) * (0.9 * least_promise < promised < blur), min(least_promise, promised)
         if strikes >= _STRIKES or _is_done(point, promised, promised_before, tolerance, iteration == iterations):

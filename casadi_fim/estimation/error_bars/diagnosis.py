@@ -11,6 +11,7 @@ from casadi_fim.estimation.error_bars.robust import Robust
 from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.search.plausibility import SIGNIFICANT, autocorrelations, chi_square_deviations, series_of
+from casadi_fim.numerics.values.arrays import Mask
 
 _UNEQUAL_NOISE = 3.0  # A ratio of standard deviations.
 _FEWEST_FOR_A_VARIANCE = 8
@@ -24,10 +25,10 @@ class Diagnosis:
     noise_is_as_assumed: bool
 
 
-def diagnose(uncertainty: Uncertainty, robust: Robust) -> Diagnosis:
+def diagnose(uncertainty: Uncertainty, robust: Robust, running_off: Mask | None) -> Diagnosis:
     point, problem = uncertainty.point, uncertainty.point.shooting.problem
     undriven = list(_about_what_drives(uncertainty))
-    warnings = [*undriven, *_about_parameters(uncertainty)]
+    warnings = [*undriven, *_about_infinity(uncertainty, running_off), *_about_parameters(uncertainty)]
     if uncertainty.freedom < 1 and not problem.noise_is_known:
         warnings.append("No measurement is left over to estimate the noise. Add some, or give the model its noise.")
     if uncertainty.freedom < 1 or is_exact(point):
@@ -60,6 +61,21 @@ def _about_what_drives(uncertainty: Uncertainty) -> Iterator[str]:
         )
     elif all(is_still):
         yield "The model starts at rest and never moves. Check the initial state, the input and the doses."
+
+
+def _about_infinity(uncertainty: Uncertainty, running_off: Mask | None) -> Iterator[str]:
+    """An effect that fades exponentially is gone before a descent can see it run off."""
+    problem = uncertainty.point.shooting.problem
+    values, guess = uncertainty.point.parameters[: problem.shown], problem.guess[: problem.shown]
+    errors = np.sqrt(np.diag(uncertainty.covariance()))
+    is_open = np.isinf(np.where(values > 0, problem.high[: problem.shown], problem.low[: problem.shown]))
+    faded = uncertainty.without_effect[: problem.shown] & is_open & (np.abs(values) > 3 * np.abs(guess)) & (guess != 0)
+    gone = faded if running_off is None else faded | running_off[: problem.shown] & (errors > np.abs(values))
+    for index in np.flatnonzero(gone):
+        yield (
+            f"{problem.names[index]} runs off to {'minus ' * bool(values[index] < 0)}infinity. The data set it no "
+            f"limit, and {values[index]:.3g} is only where the search left it. Simplify the model, or fix it."
+        )
 
 
 def _about_parameters(uncertainty: Uncertainty) -> Iterator[str]:

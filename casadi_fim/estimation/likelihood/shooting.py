@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from casadi_fim.errors import IntegrationError
+from casadi_fim.estimation.likelihood.effort import Effort, work_of
 from casadi_fim.estimation.likelihood.forecast import Forecast, Forecaster
 from casadi_fim.estimation.likelihood.kalman import KalmanFilter
 from casadi_fim.estimation.likelihood.point import Point
@@ -47,12 +48,19 @@ class Segment:
 class Shooting:
     """`nodes` has, for each recording, the times of its nodes, from 0. By default that is the only one."""
 
-    def __init__(self, problem: Problem, nodes: Sequence[Array] | None = None, order: int = 1) -> None:
+    def __init__(
+        self, problem: Problem, nodes: Sequence[Array] | None = None, order: int = 1, effort: Effort | None = None
+    ) -> None:
+        self.effort = effort or Effort()
         self.problem, self.count, self.order = problem, len(problem.guess), order if problem.unknowns else 0
         self.segments: list[Segment] = []
         self.size = self.count
         for index in range(len(problem.recordings)):
             self._add_segments(index, np.zeros(1) if nodes is None else nodes[index], self.order)
+        wider = len(problem.model.state_names) / (1 + len(problem.model.parameter_names))
+        self.work = sum(  # Of one evaluation.
+            work_of(s.rows.stop - s.rows.start, s.restarts, 1 + wider * bool(len(s.unknown))) for s in self.segments
+        )
         self.has_gaps = len(self.segments) > len(problem.recordings)
         self.gap_weights = np.ones(len(problem.model.state_names))
 
@@ -98,6 +106,7 @@ class Shooting:
 
     def evaluate(self, unknowns: Array, accuracy: float, trial: bool = False) -> Point:
         """Raises IntegrationError."""
+        self.effort.spend(self.work)
         if not self.problem.model.state_names:  # Nothing is integrated, so nothing is rough.
             accuracy = TIGHT_TOLERANCE
         return Point(self, unknowns, [self.forecast(s, unknowns, accuracy, trial) for s in self.segments], accuracy)

@@ -26,7 +26,7 @@ def grow_horizon(single: Shooting, start: Array, log: Log, accuracy: float) -> P
         part = replace(problem, recordings=tuple(_beginning(recording, fraction) for recording in problem.recordings))
         if part.redundancy * _VALUES_PER_UNKNOWN < part.observations * (_VALUES_PER_UNKNOWN - 1) or part.redundancy < 4:
             continue
-        if (point := Shooting(part).attempt(unknowns, accuracy)) is None:
+        if (point := Shooting(part, effort=single.effort).attempt(unknowns, accuracy)) is None:
             break
         unknowns = descend(point, log, _TOLERANCE, _ITERATIONS).point.unknowns
     return None if unknowns is start else single.attempt(unknowns, accuracy)

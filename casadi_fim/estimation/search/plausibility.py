@@ -15,6 +15,7 @@ SIGNIFICANT = 3.1  # Standard deviations: one false alarm in a thousand.
 _WORTH_A_SEARCH = 4.5
 _MOST_LAGS = 5
 _FEWEST_TO_JUDGE = 30
+_MOST_UNEXPLAINED = 0.5  # Of the variation.
 _CLEARLY_LOWER = 0.1  # In the objective, which is twice the negative log-likelihood.
 
 
@@ -49,6 +50,12 @@ def correlation(residuals: Sequence[Array]) -> float:
     return chi_square_deviations(statistic, freedom) if freedom else 0.0
 
 
+def is_plausible(descent: Descent) -> bool:
+    """Whether a minimum explains so much that a better one is more likely to need another model than another start."""
+    point = descent.point
+    return descent.converged and point.squares < _MOST_UNEXPLAINED * point.variation
+
+
 def is_convincing(descent: Descent, found_twice: bool = False) -> bool:
     """Whether a minimum explains the data so well that a search for a better one is not worth its time."""
     point, problem = descent.point, descent.point.shooting.problem
@@ -59,6 +66,11 @@ def is_convincing(descent: Descent, found_twice: bool = False) -> bool:
     noise_fits = problem.noise_is_known and chi_square_deviations(point.squares, problem.redundancy) < _WORTH_A_SEARCH
     idle, vague = _undetermined(point, descent.linearisation)
     values, guess = np.abs(point.parameters), np.abs(problem.guess)
+    unexplained = point.squares / point.variation if point.variation else np.inf
+    is_near = (values <= 3 * guess) & (guess <= 3 * values) | (guess == 0) | problem.of_noise
+    gone = descent.running_off  # These were followed downhill all the way, so have not strayed.
+    if gone is not None and gone.any() and is_plausible(descent) and (gone | is_near & ~idle & ~vague).all():
+        return True
     # A parameter that has run far from its guess and is now undetermined has most likely strayed onto a plateau.
     strayed = vague & (values > 100 * guess) & (guess > 0)
     if not all(_plateau_is_lowest(point, index) for index in np.flatnonzero(strayed).tolist()):
@@ -73,10 +85,9 @@ def is_convincing(descent: Descent, found_twice: bool = False) -> bool:
         return _filter_explains(point) or found_twice
     if idle.any() or (vague.any() and not found_twice):
         return False
-    unexplained = point.squares / point.variation if point.variation else np.inf
     if found_twice and unexplained < (0.01 if vague.any() else 0.5):
         return True
-    if unexplained < 0.01 and ((values <= 3 * guess) & (guess <= 3 * values) | (guess == 0) | problem.of_noise).all():
+    if unexplained < 0.01 and is_near.all():
         return True
     # Residuals that pass for noise say the more, the more of them there are.
     allowed = 0.5 if problem.redundancy >= _FEWEST_TO_JUDGE else 0.03

@@ -1,5 +1,6 @@
 """From one start to the best minimum within reach."""
 
+import contextlib
 import itertools
 from collections.abc import Iterator
 from typing import Literal, TypeAlias, get_args
@@ -7,15 +8,16 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 
 from casadi_fim.errors import FimError, IntegrationError
-from casadi_fim.estimation.descents.descent import Descent, Log, integration_error, moved, resolution
+from casadi_fim.estimation.descents.descent import Descent, Log, decrease_of, integration_error, moved, resolution
 from casadi_fim.estimation.descents.multiple_shooting import shoot_in_segments, with_gaps_judged
 from casadi_fim.estimation.descents.newton import descend_by_line_search
 from casadi_fim.estimation.descents.trust_region import descend
+from casadi_fim.estimation.likelihood.effort import BudgetSpentError
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.likelihood.problem import Problem
 from casadi_fim.estimation.likelihood.shooting import Shooting
 from casadi_fim.estimation.search.horizon import grow_horizon
-from casadi_fim.estimation.search.plausibility import is_convincing, is_on_plateau
+from casadi_fim.estimation.search.plausibility import is_convincing, is_on_plateau, is_plausible
 from casadi_fim.estimation.search.restarts import rescaled_starts, scattered_starts
 from casadi_fim.estimation.search.rival_outputs import rival_starts
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
@@ -30,6 +32,10 @@ ROUGH_ACCURACY = 1e-7
 _ROUGH_TOLERANCE = 0.1
 _ROUGH_ITERATIONS = 40
 _RESTARTS_IN_SEGMENTS = 2
+# Past a plausible minimum, the whole fit may take this many times the work that it would have by stopping there.
+_MOST_WORK = 2.5
+_ANOTHER_MINIMUM = 2.0  # Standard errors away.
+_FINISHING = 12  # The refinement and the error bars, in rough evaluations.
 
 
 def checked_method(method: str) -> str:
@@ -68,7 +74,7 @@ def refine(rough: Descent, log: Log, tolerance: float) -> Descent:
             log.add(point := ahead)
         else:
             point = point.shooting.evaluate(point.unknowns, TIGHT_TOLERANCE)
-    return with_gaps_judged(descend(point, log, tolerance))
+    return with_gaps_judged(descend(point, log, tolerance, running_off=rough.running_off))
 
 
 def is_better(candidate: Descent, best: Descent) -> bool:
@@ -82,8 +88,13 @@ def is_better(candidate: Descent, best: Descent) -> bool:
     )
 
 
+def _is_far_lower(point: Point, best: Point) -> bool:
+    """By more than two rough descents to one minimum differ."""
+    return point.objective < best.objective - resolution(best) - decrease_of(best, _ANOTHER_MINIMUM)
+
+
 class Search:
-    """Tries ever more laborious routes to a minimum, until one is convincing."""
+    """Tries ever more laborious routes to a minimum, until one is convincing or the budget is spent."""
 
     def __init__(self, single: Shooting, start: Array, log: Log, accuracy: float = ROUGH_ACCURACY) -> None:
         self._single, self._log, self._start, self._accuracy = single, log, start, accuracy
@@ -92,11 +103,29 @@ class Search:
         self._failure = ""
 
     def run(self, method: str) -> Descent:
-        for candidate in self._candidates(method):
+        effort = self._single.effort
+        effort.is_gaining = self._is_gaining
+        with contextlib.suppress(BudgetSpentError):
+            self._follow(self._candidates(method))
+        effort.limit, effort.is_gaining = np.inf, bool
+        if self._best is None:
+            problem = self._single.problem
+            values = np.array2string(problem.guess[: problem.shown], precision=6, separator=", ")
+            raise IntegrationError(f"The fit cannot start from the guess {values}. {self._failure}")
+        return self._among_rivals(self._best)
+
+    def _follow(self, candidates: Iterator[Descent]) -> None:
+        effort = self._single.effort
+        for candidate in candidates:
             if candidate.converged and self._single is self._log.whole:
                 self._log.consider(candidate.point)
             if self._best is None or is_better(candidate, self._best):
+                if self._best is None or _is_far_lower(candidate.point, self._best.point):
+                    effort.limit = np.inf
                 self._best, done = candidate, is_convincing(candidate)
+                if is_plausible(candidate):
+                    finishing = _FINISHING * self._single.work
+                    effort.limit = min(effort.limit, _MOST_WORK * (effort.spent + finishing) - finishing)
             else:
                 done = (
                     candidate.converged
@@ -105,11 +134,11 @@ class Search:
                 )
             if done or not self._log.remaining:
                 break
-        if self._best is None:
-            problem = self._single.problem
-            values = np.array2string(problem.guess[: problem.shown], precision=6, separator=", ")
-            raise IntegrationError(f"The fit cannot start from the guess {values}. {self._failure}")
-        return self._among_rivals(self._best)
+
+    def _is_gaining(self) -> bool:
+        """Whether the route that is being tried has come below the best minimum."""
+        lowest, best = self._log.best, self._best
+        return bool(lowest and best and lowest.shooting is self._single and _is_far_lower(lowest, best.point))
 
     def _among_rivals(self, best: Descent) -> Descent:
         for start in rival_starts(best.point) if self._log.remaining else ():
