@@ -28,6 +28,7 @@ from tests.estimation import published
 from tests.estimation.published import recording, table
 
 x, v, u, a, b, white, size = (ca.SX.sym(name) for name in ("x", "v", "u", "a", "b", "white", "size"))
+TICKS = np.arange(1.0, 301)
 
 
 @dataclass
@@ -58,6 +59,26 @@ def step_response(name: str, samples: int, drift: float, memory: float, deviatio
         return {"noise": cf.Noise(given[0] if deviation else 0, **lasting)}
 
     return Case(name, {"states": [x], "dynamics": [(a - x) / b]}, [30, 150], draw, noise, sizes)
+
+
+def undescribed(name: str, noise: Callable[[np.random.Generator], np.ndarray]) -> Case:
+    """A step response under a noise that no `Noise` describes."""
+
+    def draw(generator: np.random.Generator) -> cf.Recording:
+        return recording(TICKS, 30 * (1 - np.exp(-TICKS / 50)) + noise(generator), [0])
+
+    return Case(name, {"states": [x], "dynamics": [(a - x) / b]}, [30, 50], draw, dict, {})
+
+
+def flicker(generator: np.random.Generator) -> np.ndarray:
+    """The start of a record 14 times as long."""
+    spectrum = np.fft.rfft(generator.normal(size=4096))
+    values = np.fft.irfft(np.r_[0, spectrum[1:] / np.sqrt(np.arange(1, 2049))])
+    return 0.1 * values[:300] / values.std()
+
+
+def hiss(generator: np.random.Generator) -> np.ndarray:
+    return generator.normal(0, 0.1, 300)
 
 
 def decay(name: str, samples: int, log: bool) -> Case:
@@ -109,6 +130,12 @@ CASES = [
     oscillator("random force, ringing down", driven=False, force=0.05),
     oscillator("random force, driven", driven=True, force=0.05),
     oscillator("noise on the input", driven=True, input_noise=0.1),
+    undescribed("Student's t, 3 degrees", lambda g: 0.1 * g.standard_t(3, 300)),
+    undescribed("moving average of 10", lambda g: np.convolve(g.normal(size=309), np.ones(10) / 30, "valid")),
+    undescribed("1/f", flicker),
+    undescribed("random walk under white noise", lambda g: 0.2 * hiss(g).cumsum() + hiss(g)),
+    undescribed("cycle under white noise", lambda g: 0.15 * np.sin(TICKS / 9.55 + g.uniform(0, 2 * np.pi)) + hiss(g)),
+    undescribed("jump under white noise", lambda g: g.normal(0, 0.2) * (g.uniform(30, 270) < TICKS) + hiss(g)),
 ]
 
 
@@ -137,12 +164,12 @@ def simulated(case: Case, runs: int, knowledge: str) -> list[str]:
     widths = [
         np.mean([np.diff(fit.confidence_intervals(robust=r))[:2, 0] for fit in fits], axis=0) for r in (False, True)
     ]
-    scatter = np.std([fit.parameters[:2] for fit in fits], axis=0)
+    ideal = 2 * np.quantile([np.abs(fit.parameters[:2] - case.truth) for fit in fits], 0.95, axis=0)
     return [
         case.name,
         *(percentages(held(fits, case.truth, robust)) for robust in (False, True, None)),
         f"{(widths[1] / widths[0]).max():.2f}",
-        f"{(widths[1] / (2 * 1.96 * scatter)).max():.2f}",
+        f"{(widths[1] / ideal).max():.2f}",
         f"{np.mean([bool(fit.warnings) for fit in fits]):.1%}",
         str(sum(not fit.converged for fit in fits)),
     ]
@@ -216,7 +243,8 @@ def main() -> None:
         if part == "real":
             real(arguments.data)
             continue
-        rows = [simulated(case, arguments.runs, part) for case in CASES if arguments.only in case.name]
+        cases = [case for case in CASES if arguments.only in case.name and (case.sizes or part == "unknown")]
+        rows = [simulated(case, arguments.runs, part) for case in cases]
         header = [
             f"{part} noise",
             "plain, %",

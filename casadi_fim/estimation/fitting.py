@@ -11,8 +11,8 @@ from casadi_fim.estimation.fit import Fit
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.likelihood.problem import Problem
 from casadi_fim.estimation.likelihood.shooting import Shooting
-from casadi_fim.estimation.search.disturbances import with_first_noise, with_noise_of
-from casadi_fim.estimation.search.routes import MAX_ITERATIONS, search
+from casadi_fim.estimation.search.disturbances import with_first_noise, with_noise_of, with_sensors_kept
+from casadi_fim.estimation.search.routes import MAX_ITERATIONS, refine, search
 from casadi_fim.estimation.summary import summarise
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
 from casadi_fim.numerics.progress import progress
@@ -60,7 +60,11 @@ def _search_until_stopped(problem: Problem, method: str, log: Log, tolerance: fl
         return Descent(point, CONVERGED)
     try:
         problem, start = with_first_noise(problem, method, log) if problem.hidden else (problem, None)
-        return search(problem, method, log, tolerance, start)
+        descent = search(problem, method, log, tolerance, start)
+        if problem.hidden and descent.converged and (kept := with_sensors_kept(descent.point)):
+            problem, log.whole, log.best = kept.shooting.problem, kept.shooting, kept
+            return refine(Descent(kept, ""), log, tolerance)
+        return descent
     except CallbackStopError as stop:
         message = f"The callback stopped the fit after {len(log.steps) - 1} iterations."
         return Descent(_best_so_far(problem, stop.point, log), message)

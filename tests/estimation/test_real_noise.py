@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import expm, toeplitz
+from scipy.signal import lfilter
 
 import casadi_fim as cf
 from casadi_fim.dynamics.experiment.setup import Setup
@@ -83,6 +84,18 @@ def test_process_noise_in_one_word():
     assert np.sqrt(fit.noise_covariance.item()) == pytest.approx(0.01, rel=0.15)
     assert_allclose(fit.information.covariance, fit.covariance, rtol=1e-5)
     assert_allclose(fit.profile("k")["k"].interval, fit.confidence_intervals()[0], atol=0.5 * fit.standard_errors[0])
+
+
+def test_a_level_that_one_sample_measures_keeps_the_sensors_error():
+    """The state starts at 0 exactly, and the sensor's noise is a third of the disturbance in one interval."""
+    model = cf.Model(states=[x], parameters=[k, a], dynamics=[1 - k * x], outputs=[a + x])
+    times, fading, generator = np.arange(200) / 10, np.exp(-0.05), np.random.default_rng(0)
+    pushes = 2 * (1 - fading) + generator.normal(0, 0.01, (20, 200))
+    draws = 4 + lfilter([0, 1], [1, -fading], pushes) + generator.normal(0, 0.003, (20, 200))
+    fits = [cf.estimate(model, [0.5, 4], recording(times, draw, [0]), noise="process", **QUICK) for draw in draws]
+    low, high = np.array([fit.intervals["a"] for fit in fits]).T
+    assert ((low < 4) & (high > 4)).mean() >= 0.9 and (high - low > 2 * 0.003).all()
+    assert any("cannot tell the noise of" in str(fit) for fit in fits)
 
 
 @pytest.mark.parametrize("noise", [None, "process"])

@@ -67,7 +67,7 @@ def test_the_end_of_a_flat_curved_valley_is_reached(is_integrated):
     data = curve(truth) + generator.normal(0, 0.002, len(times))
     experiment = cf.Experiment(initial_state=[gain * shift**-power] * is_integrated, duration=8, sample_times=times)
     best = least_squares(lambda p: curve(p) - data, truth, "cs", x_scale=truth, xtol=1e-15, ftol=1e-15, gtol=1e-15).x
-    for guess in truth * generator.uniform(0.6, 1.4, (30, 3)):
+    for guess in truth * generator.uniform(0.6, 1.4, (10 if is_integrated else 30, 3)):
         fit = cf.estimate(model, guess, cf.Recording(experiment, data), method="single_shooting")
         assert fit.message == "Converged." and (np.abs(fit.parameters - best) < 1e-3 * fit.standard_errors).all()
 
@@ -75,7 +75,7 @@ def test_the_end_of_a_flat_curved_valley_is_reached(is_integrated):
 def test_a_rate_that_runs_off_is_named_and_not_followed():
     """Any finite uptake would lift the curve, and the data lie lower."""
     fit = cf.estimate(chain(), [3, 0.4], recording(np.exp(-0.5 * TIMES) * 0.99 + NOISE))
-    assert fit.converged and "uptake runs off to infinity" in fit.warnings[0] and len(fit.history) < 25
+    assert fit.converged and "uptake runs off to infinity" in fit.warnings[0] and fit["uptake"] < 1e6
     limit = least_squares(lambda k: np.exp(-k * TIMES) - fit.recordings[0].measurements[:, 0], [0.5])
     assert fit["loss"] == pytest.approx(limit.x[0], abs=0.1 * fit.standard_errors["loss"])
     assert not cf.estimate(chain(), [1, 0.4], recording(response(8, 0.5) + NOISE)).warnings

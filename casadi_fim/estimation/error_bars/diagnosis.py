@@ -89,6 +89,12 @@ def _about_parameters(uncertainty: Uncertainty) -> Iterator[str]:
         if low < high and value in (low, high):
             side = "lower" if value == low else "upper"
             yield f"{name} is on its {side} bound, where a standard error is only a rough guide. Use profile()."
+    for index in range(problem.shown, len(problem.guess) - len(problem.disturbances)):
+        if point.parameters[index] == problem.low[index] and point.influences[index] and not is_exact(point):
+            yield (
+                f"The data cannot tell {problem.names[index]} from zero beside the disturbances, so it is held at "
+                f"{problem.low[index]:.3g}, the least that they could show."
+            )
     for group in problem.scale_groups if problem.noise == "per_output" else ():
         if len(sharing := np.array(problem.model.output_names)[group & problem.seen.any(axis=0)]) > 1:
             yield (

@@ -55,6 +55,31 @@ def with_noise_of(white: Point, problem: Problem) -> Problem:
     return replace(problem, guess=np.r_[problem.guess[:shown], deviations, disturbances], low=low)
 
 
+def with_sensors_kept(point: Point) -> Point | None:
+    """A start with each sensor's noise at its floor or above, and bounded there. None if they all are.
+
+    Beside disturbances, a sensor's variance r shows as a lag-1 autocorrelation of about -r / s^2 in forecast errors of
+    size s. So n values cannot tell s^2 / sqrt(n) from zero, and the likelihood often prefers zero. Whatever one sample
+    measures alone, such as a level at rest, would then seem to be known exactly.
+    """
+    problem = point.shooting.problem
+    sensors = slice(problem.shown, len(problem.guess) - len(problem.disturbances))
+    errors = np.concatenate([forecast.deviations for forecast in point.forecasts])
+    floors = np.array(
+        [
+            np.median(s[seen]) / seen.sum() ** 0.25 if seen.any() else np.inf
+            for s, seen in zip(errors.T, problem.seen.T, strict=True)
+        ]
+    )
+    floors = np.nan_to_num(floors.min(keepdims=True) if problem.noise == "pooled" else floors, posinf=0.0)
+    if (point.parameters[sensors] >= floors).all():
+        return None
+    low, unknowns = problem.low.copy(), point.unknowns.copy()
+    low[sensors] = np.maximum(low[sensors], floors)
+    unknowns[sensors] = np.maximum(unknowns[sensors], floors)
+    return Shooting(replace(problem, low=low)).attempt(unknowns, point.accuracy)
+
+
 def _sizes(point: Point) -> tuple[Array, Array]:
     """Each output's noise is what is rough in its residuals. Each state gets a disturbance that would, over a
     recording, move it by the fraction that the residuals are of the outputs."""
