@@ -5,7 +5,9 @@ import numpy as np
 from casadi_fim.dynamics.fisher import Information
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.estimation.descents.descent import Descent, FitStep, integration_error
+from casadi_fim.estimation.error_bars.curve_errors import robust_start_errors
 from casadi_fim.estimation.error_bars.diagnosis import diagnose
+from casadi_fim.estimation.error_bars.intervals import critical_value
 from casadi_fim.estimation.error_bars.robust import robust_errors
 from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
 from casadi_fim.estimation.fit import Fit
@@ -60,7 +62,7 @@ def summarise(descent: Descent, history: list[FitStep]) -> Fit:
         ),
         separate=tuple(name for name, apart in zip(model.parameter_names, problem.separate, strict=True) if apart),
         initial_state_errors=uncertainty.initial_state_errors(),
-        robust_initial_state_errors=uncertainty.initial_state_errors(robust.inner),
+        robust_initial_state_errors=robust_start_errors(uncertainty, robust.inner, critical_value(0.95, np.inf)),
         recordings=problem.recordings,
         predictions=tuple(
             point.by_recording([np.where(np.isfinite(f.outputs), f.outputs, np.nan) for f in point.forecasts])

@@ -10,6 +10,7 @@ import numpy as np
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.errors import FimError
 from casadi_fim.estimation.descents.multiple_shooting import point_at
+from casadi_fim.estimation.error_bars.curve_errors import curve_variances
 from casadi_fim.estimation.error_bars.robust import robust_errors
 from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
 from casadi_fim.estimation.fit import Fit, critical_radius, problem_of
@@ -45,15 +46,14 @@ def fitted_curves(fit: Fit, indices: Sequence[int], level: float) -> list[Fitted
     )
     runs = tuple(_filled(run) if index in indices else run for index, run in enumerate(problem.recordings))
     point = point_at(replace(problem, recordings=runs), problem.guess, fit.nodes)
-    uncertainty, pairs = Uncertainty(point), zip(point.shooting.segments, point.forecasts, strict=True)
+    uncertainty = Uncertainty(point)
     with np.errstate(all="ignore"):  # An output may be undefined where it was not measured.
-        slopes = [segment.columns(forecast.jacobian, point.shooting.count) for segment, forecast in pairs]
-        variances = point.by_recording(uncertainty.variances(slopes, inner))
+        variances = point.split(curve_variances(uncertainty, inner, critical_radius(fit, 0.95, True)))
         outputs = point.by_recording([forecast.outputs for forecast in point.forecasts])
         noises = point.by_recording([forecast.deviations * point.scales for forecast in point.forecasts])
         curves, log = [], noise_of(problem.model).log
         for index in indices:
-            y, own = outputs[index], variances[index] / np.where(log, outputs[index] ** 2, 1.0)
+            y, own = outputs[index], variances[index]
             noise = noises[index] ** 2 * (uncertainty.variance if problem.estimates_scale else 1.0)
             wide = np.sqrt(factor**2 * own + critical_radius(fit, level, False) ** 2 * noise)
             confidence, prediction = (_band(y, half, log) for half in (factor * np.sqrt(own), wide))

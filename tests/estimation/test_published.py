@@ -41,7 +41,7 @@ def test_methanol_ends_on_a_bound(shared_data, method):
     assert_allclose(fit.parameters, [1.775181, 2.167983, 1.857560, 1.802447, 0], atol=1e-6, rtol=0)
     assert fit.residual_sum_of_squares == pytest.approx(9.02229e-3, abs=5e-9)
     assert fit.on_bound == ("p5",)
-    assert fit.confidence_intervals()[4, 0] == 0
+    assert fit.intervals[4, 0] == 0
     assert "p5 is on its lower bound" in str(fit)
 
 

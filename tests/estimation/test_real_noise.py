@@ -1,5 +1,7 @@
 """Robust errors, `noise="process"` and simulated noise, against exact covariances."""
 
+import re
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from scipy.signal import lfilter
 import casadi_fim as cf
 from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.estimation.simulated_runs import SimulatedRuns
+from casadi_fim.estimation.views import fitted_curves
 from tests.estimation import published
 from tests.estimation.linear import drop, falling
 from tests.estimation.published import recording, symbols
@@ -41,6 +44,49 @@ def test_drift_under_white_noise():
     ratios = np.median([fit.robust_standard_errors for fit in fits], axis=0) / np.sqrt(np.diag(gain @ noise @ gain.T))
     assert share_held(fits, [30, 50]) > 0.85 and (ratios > 0.8).all() and (ratios < 1.8).all()
     assert sum("a drift in the sensor of x" in str(fit) for fit in fits) > 15
+
+
+def step_fits(noises):
+    model, times = cf.Model(states=[x], parameters=[a, k], dynamics=[(a - x) / k]), np.arange(1.0, 301)
+    runs = (recording(times, 30 * (1 - np.exp(-times / 50)) + noise, [0]) for noise in noises)
+    return [cf.estimate(model, [30, 50], run, **QUICK) for run in runs]
+
+
+def test_noise_with_a_long_memory():
+    """Of 1 / f and 1 / f^2. The benchmark has the runs for a close figure; these tell 85% from 60%."""
+    generator = np.random.default_rng(0)
+    flicker = np.fft.irfft(np.fft.rfft(generator.normal(size=(30, 4096)))[:, :2049] / np.sqrt(np.arange(1, 2050)))
+    walk = 0.02 * generator.normal(size=(30, 300)).cumsum(axis=1) + generator.normal(0, 0.1, (30, 300))
+    for noises in (flicker[:, :300], walk):
+        assert np.mean([fit.intervals["a", 0] < 30 < fit.intervals["a", 1] for fit in step_fits(noises)]) > 0.75
+
+
+@pytest.mark.parametrize("period", [7, 60])
+def test_a_cycle_is_named_and_costs_only_its_own_error(period):
+    times, generator = np.arange(1.0, 301), np.random.default_rng(0)
+    fading, wave = np.exp(-times / 50), 0.2 * np.exp(2j * np.pi * times / period)
+    fits = step_fits((wave * np.exp(2j * np.pi * generator.random((15, 1)))).real + generator.normal(0, 0.1, (15, 300)))
+    gain = np.linalg.pinv(np.c_[1 - fading, -30 * times * fading / 50**2])
+    exact = np.sqrt(0.01 * (gain**2).sum(axis=1) + np.abs(gain @ wave) ** 2 / 2)
+    assert_allclose(np.median([fit.robust_standard_errors for fit in fits], axis=0), exact, rtol=0.15)
+    assert float(re.search(r"a period of ([\d.]+)\.", str(fits[0]))[1]) == pytest.approx(period, rel=0.05)
+
+
+def test_a_measured_curve_and_its_start_stay_within_the_worst_residual():
+    """The heater has a small lag that the model lacks, which leaves the parameters far less certain than the curve."""
+    wall, air, heater, u, b, d = symbols("wall air heater u b d")
+    rates, common = [a * (air - wall) - b * (wall - 15), c * (wall - air)], {"inputs": [u], "parameters": [a, b, c, d]}
+    lagging = [rates[0], rates[1] + d * (0.6 * u + 0.4 * heater), 4 * (u - heater)]
+    rig = cf.Model(states=[wall, air, heater], dynamics=lagging, outputs=[air], **common)
+    model = cf.Model(states=[wall, air], dynamics=[rates[0], rates[1] + d * u], outputs=[air], **common)
+    times, steps, guess = np.arange(240) / 48, cf.Signal([0, 1, 3], [0, 1, 0], "hold"), [3, 0.35, 40, 130]
+    values = cf.simulate(rig, guess, cf.Experiment(initial_state=[25, 25, 0], duration=5, input=steps)).output(times)
+    values = values + np.random.default_rng(0).normal(0, 0.03, (240, 1))
+    fit = cf.estimate(model, guess, recording(times, values, [25, 25], steps), fit_initial_state=True)
+    worst, (curve,) = np.abs(fit.residuals[0]).max(), fitted_curves(fit, [0], 0.95)
+    assert fit.robust_standard_errors["a"] > 5 * fit.standard_errors["a"]
+    assert fit.initial_state_errors[0, "air"] < fit.robust_initial_state_errors[0, "air"] < worst
+    assert 0.5 * worst < np.ptp(curve.confidence, axis=0).max() / 2 < 1.2 * worst
 
 
 def test_a_random_force_is_seen_and_allowed_for():
@@ -83,7 +129,9 @@ def test_process_noise_in_one_word():
     assert fit.process_noise["v"] == pytest.approx(0.05, rel=0.4)
     assert np.sqrt(fit.noise_covariance.item()) == pytest.approx(0.01, rel=0.15)
     assert_allclose(fit.information.covariance, fit.covariance, rtol=1e-5)
-    assert_allclose(fit.profile("k")["k"].interval, fit.confidence_intervals()[0], atol=0.5 * fit.standard_errors[0])
+    assert_allclose(
+        fit.profile("k")["k"].interval, fit.confidence_intervals(robust=False)[0], atol=0.5 * fit.standard_errors[0]
+    )
 
 
 def test_a_level_that_one_sample_measures_keeps_the_sensors_error():

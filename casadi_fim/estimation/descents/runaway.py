@@ -13,7 +13,7 @@ from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.numerics.values.arrays import Array, Mask
 
 _GROWTH = 1.3  # A factor in one step.
-_LITTLE, _NO_LONGER_LITTLE = 0.1, 0.3  # In standard errors. Our choice.
+_LITTLE = 0.1  # In standard errors. Our choice.
 
 
 class Runaway:
@@ -21,24 +21,22 @@ class Runaway:
 
     def __init__(self, point: Point, found: Mask | None) -> None:
         self.found = np.zeros(len(point.parameters), bool) if found is None else found.copy()
-        self._values, self._reach = point.parameters, np.full(len(self.found), np.inf)
+        self._sizes, self._reach = np.abs(point.parameters), np.full(len(self.found), np.inf)
 
     def limited(self, model: Linearisation) -> tuple[Array, Array, Array]:
         """The least and the greatest step from this iterate, and Gauss-Newton's between them."""
         point, (lowest, highest) = model.point, room(model.point)
-        now, step = point.parameters, model.step(0.0, lowest, highest)
+        sizes, step = np.abs(point.parameters), model.step(0.0, lowest, highest)
         reach = _reach(point, step)
-        has_grown = np.abs(now) > _GROWTH * np.abs(self._values)
-        is_running, self._values, self._reach = has_grown & (reach > np.maximum(self._reach, 1)), now, reach
+        self.found &= _GROWTH * sizes > self._sizes
+        self.found |= (sizes > _GROWTH * self._sizes) & (reach > np.maximum(self._reach, 1))
+        self._sizes, self._reach = sizes, reach
         # Of several that run off together it is enough to hold one, which leaves their ratios free.
-        while (candidates := (is_running | self.found) & (reach > 1)).any():
-            gains = 2 * model.decrease(step) / np.maximum(reach, 1)  # Of the rest of the way, to first order.
-            candidates &= gains < decrease_of(point, 1.0) * np.where(self.found, _NO_LONGER_LITTLE, _LITTLE) ** 2
-            if not candidates.any():
+        while (running := reach * self.found).max(initial=0) > 1:
+            index = np.argmax(running)
+            if 2 * model.decrease(step) / reach[index] > decrease_of(point, _LITTLE):  # The rest of its way.
                 break
-            self.found |= candidates
-            index = np.argmax(reach * candidates)
-            (highest if now[index] > 0 else lowest)[index] = 0.0
+            (highest if point.parameters[index] > 0 else lowest)[index] = 0.0
             reach = _reach(point, step := model.step(0.0, lowest, highest))
         return lowest, highest, step
 

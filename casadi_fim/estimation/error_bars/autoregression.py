@@ -19,6 +19,8 @@ from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
 _HIGHEST_ORDER = 12
 _SAMPLES_PER_COEFFICIENT = 10
 _RESTORATIONS = 6
+_CLEARLY = 6.0  # A difference in deviance.
+_DIFFERENCES = np.arange(1, 9) / 10
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Autoregression:
     polynomial: Array
     variance: float
     freedom: float
+    beats_long_memory: bool = True
 
     def response(self, length: int) -> Array:
         """To unit innovations, at the frequencies of a real FFT."""
@@ -130,6 +133,7 @@ def _fit_noise(series: Sequence[Array], bases: Sequence[Array], highest_order: i
     scores = [count * np.log(v) + len(polynomial) * max(np.log(count), 4) for polynomial, v in candidates]
     if not (order := int(np.argmin(scores))):
         return white
+    beats_long_memory = count * np.log(_long_memory_variance(series) / candidates[order][1]) > _CLEARLY
     length, lagged = _fft_length(longest), _lagged_products(bases)
     leverage = (2 * np.fft.rfft(lagged, length).real - lagged[0]) / count
     (polynomial, variance), restored = candidates[order], observed[: order + 1]
@@ -139,7 +143,18 @@ def _fit_noise(series: Sequence[Array], bases: Sequence[Array], highest_order: i
         polynomial, variance = _yule_walker(restored)[-1]
     lags = np.arange(len(polynomial) - 1)
     doubt = variance * np.linalg.pinv(restored[np.abs(lags[:, None] - lags)]).sum() / polynomial.sum() ** 2
-    return Autoregression(polynomial, variance, freedom / (1 + 2 * doubt))
+    return Autoregression(polynomial, variance, freedom / (1 + 2 * doubt), beats_long_memory)
+
+
+def _long_memory_variance(series: Sequence[Array]) -> float:
+    """The least mean square that a fractional difference (1 - B)^d leaves. It whitens a spectrum of 1 / f^(2 d)."""
+    lags = np.arange(1, longest := max(map(len, series)))
+    length, squares = _fft_length(longest), np.zeros(len(_DIFFERENCES))
+    weights = np.cumprod(np.c_[np.ones(len(_DIFFERENCES)), (lags - 1 - _DIFFERENCES[:, None]) / lags], axis=1)
+    filters = np.fft.rfft(weights, length)
+    for values in series:
+        squares += (np.fft.irfft(filters * np.fft.rfft(values, length))[:, : len(values)] ** 2).sum(axis=1)
+    return float(squares.min() / sum(map(len, series)))
 
 
 def _yule_walker(covariances: Array) -> list[tuple[Array, float]]:

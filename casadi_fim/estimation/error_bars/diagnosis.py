@@ -16,6 +16,7 @@ from casadi_fim.numerics.values.arrays import Mask
 _UNEQUAL_NOISE = 3.0  # A ratio of standard deviations.
 _FEWEST_FOR_A_VARIANCE = 8
 _MOST_NAMED = 5
+_FAR = 3  # Times the guess.
 
 
 @dataclass(frozen=True)
@@ -64,14 +65,12 @@ def _about_what_drives(uncertainty: Uncertainty) -> Iterator[str]:
 
 
 def _about_infinity(uncertainty: Uncertainty, running_off: Mask | None) -> Iterator[str]:
-    """An effect that fades exponentially is gone before a descent can see it run off."""
+    if running_off is None or not running_off.any():
+        return
     problem = uncertainty.point.shooting.problem
-    values, guess = uncertainty.point.parameters[: problem.shown], problem.guess[: problem.shown]
-    errors = np.sqrt(np.diag(uncertainty.covariance()))
-    is_open = np.isinf(np.where(values > 0, problem.high[: problem.shown], problem.low[: problem.shown]))
-    faded = uncertainty.without_effect[: problem.shown] & is_open & (np.abs(values) > 3 * np.abs(guess)) & (guess != 0)
-    gone = faded if running_off is None else faded | running_off[: problem.shown] & (errors > np.abs(values))
-    for index in np.flatnonzero(gone):
+    values, errors = uncertainty.point.parameters[: problem.shown], np.sqrt(np.diag(uncertainty.covariance()))
+    has_grown = np.abs(values) > _FAR * np.abs(problem.guess[: problem.shown])
+    for index in np.flatnonzero(running_off[: problem.shown] & has_grown & (errors > np.abs(values))):
         yield (
             f"{problem.names[index]} runs off to {'minus ' * bool(values[index] < 0)}infinity. The data set it no "
             f"limit, and {values[index]:.3g} is only where the search left it. Simplify the model, or fix it."
@@ -126,6 +125,11 @@ def _about_patterns(point: Point, robust: Robust) -> Iterator[str]:
         strongest = max((autocorrelations(series_of(residuals, j), 1)[0] for j in range(len(point.scales))), key=abs)
         yield f"The residuals are correlated in time (lag-1 autocorrelation {strongest:.2f})" + (
             ", but the standard errors assume that they are not. Use the robust ones." if problem.free.any() else "."
+        )
+    if robust.period:
+        yield (
+            f"The residuals hold a cycle with a period of {robust.period:.3g}. The robust errors allow for it. For a "
+            "better estimate, add it to the model."
         )
     if robust.causes:
         yield _about_causes(robust.causes, problem.is_filtered)

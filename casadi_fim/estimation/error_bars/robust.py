@@ -1,7 +1,17 @@
 """Error bars that take the noise from the residuals, whatever the likelihood assumed.
 
-They begin as those of an autoregression, which is white noise where no correlation shows. Each sign of something worse
-then widens them: a size that varies, noise that lasts, and recordings that disagree with each other.
+To first order the estimate's error is G' e, for the noise e and the fit's influence weights G. Its covariance is
+G' Cov(e) G, and these steps estimate Cov(e):
+
+1. A steady sine is taken out, and its effect is added back at the end (`cycle`).
+2. Each output's noise is an autoregression, or white if no correlation shows (`autoregression`). Its innovations may
+   each have their own variance: the HC2 sandwich of MacKinnon and White, after prewhitening. A variance that grows with
+   the output is fitted too, as a few samples cannot each show their own (`proportional`).
+3. If stretches of the record pull the estimate apart, or the autoregression cannot be trusted at low frequencies, the
+   noise is a sum of variance components, sized by the restricted likelihood of Patterson and Thompson (`slow_noise`).
+4. Three or more recordings also give their own scatter: the cluster-robust CR2 of Bell and McCaffrey.
+
+The widest of these holds, with Satterthwaite's degrees of freedom.
 """
 
 from dataclasses import dataclass, replace
@@ -10,18 +20,20 @@ import numpy as np
 
 from casadi_fim.estimation.descents.descent import is_exact
 from casadi_fim.estimation.error_bars.autoregression import Whitened, whiten
+from casadi_fim.estimation.error_bars.cycle import Cycle, strongest_cycle
 from casadi_fim.estimation.error_bars.patterns import disagreement, slowness, unevenness
 from casadi_fim.estimation.error_bars.proportional import proportional_noise
 from casadi_fim.estimation.error_bars.rows import Rows, envelope
 from casadi_fim.estimation.error_bars.slow_noise import slow_noise
 from casadi_fim.estimation.error_bars.uncertainty import Uncertainty
+from casadi_fim.estimation.error_bars.variance_components import LEAST_FREEDOM, widest
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.estimation.search.plausibility import SIGNIFICANT, chi_square_deviations, correlation
 from casadi_fim.numerics.values.arrays import Array, Indices, nonzero_sizes
 
 # Evidence, in standard deviations. Error bars heed less of it than a warning does: a false alarm only widens them.
+# Under independent noise of one size, a hint comes by chance in 7% of tests, and a sign in 0.6%.
 _HINT, _SIGN = 1.5, 2.5
-_LEAST_FREEDOM = 3.0
 _FEW_VALUES = 4
 _MANY_VALUES = 30  # With fewer, a variance for each value is too noisy to use without a hint of unevenness.
 _SHORT_RECORD, _LONG_RECORD = 5, 100  # In independent stretches.
@@ -40,6 +52,7 @@ class Robust:
     uneven: bool = False
     causes: tuple[tuple[str, str], ...] = ()  # As in `SlowNoise`.
     recordings_disagree: bool = False
+    period: float | None = None  # Of a cycle.
 
 
 def robust_errors(uncertainty: Uncertainty) -> Robust:
@@ -51,17 +64,33 @@ def robust_errors(uncertainty: Uncertainty) -> Robust:
     memory = 0.0 if is_exact(point) else correlation(point.weighted_residuals())
     if is_exact(point) or not root.any():
         return Robust(uncertainty.variance * np.eye(count), uncertainty.freedom, memory > SIGNIFICANT)
-    rows = Rows(uncertainty)
+    rows, is_correlated = Rows(uncertainty), memory > SIGNIFICANT
     whitened = whiten(rows.residuals, rows.slopes, rows.bases, root)
+    if cycle := _significant_cycle(point, rows, whitened, root):
+        rows.residuals = cycle.residuals
+        whitened = whiten(rows.residuals, rows.slopes, rows.bases, root)
+        memory = correlation([table[:, : rows.outputs] for table in rows.residuals])
     slow = _slowness(whitened.innovations, whitened.gains, rows.starts)
     if (whitened.has_memory or max(memory, slow) > _SIGN) and _is_only_uneven(point, rows):
         whitened, memory, slow = whiten(rows.residuals, rows.slopes, rows.bases, root, highest_order=0), 0.0, 0.0
-    robust = replace(_for_uneven_noise(uncertainty, rows, whitened, root), correlated=memory > SIGNIFICANT)
+        is_correlated &= cycle is not None
+    robust = replace(_for_uneven_noise(uncertainty, rows, whitened, root), correlated=is_correlated)
     # Where the disturbances were estimated, those that came out as zero are seldom ruled out.
-    if not problem.disturbances and slow < _SIGN and (memory < _SIGN or _is_enough(whitened)):
-        return robust
-    robust = _for_slow_noise(robust, uncertainty, rows, whitened, root)
-    return robust if max(slow, memory) > SIGNIFICANT else replace(robust, causes=())
+    if problem.disturbances or slow > _SIGN or (memory > _SIGN and not _is_enough(whitened)):
+        robust = _for_slow_noise(robust, uncertainty, rows, whitened, root)
+        robust = robust if max(slow, memory) > SIGNIFICANT else replace(robust, causes=())
+    return replace(robust, inner=robust.inner + cycle.covariance, period=cycle.period) if cycle else robust
+
+
+def _significant_cycle(point: Point, rows: Rows, whitened: Whitened, root: Array) -> Cycle | None:
+    """By Schwarz's criterion against the autoregression alone, in which a frequency counts as three coefficients."""
+    times = [run.times for run in point.shooting.problem.recordings]
+    if not whitened.has_memory or len(rows.joined) < _MANY_VALUES or (cycle := strongest_cycle(rows, times)) is None:
+        return None
+    pairs = zip(whitened.noises, whiten(cycle.residuals, rows.slopes, rows.bases, root).noises, strict=True)
+    counts = np.isfinite(np.concatenate(rows.residuals)).sum(axis=0)
+    gains = [np.log(old.variance / new.variance) if old.variance * new.variance else 0.0 for old, new in pairs]
+    return cycle if counts @ gains > (3 + 2 * rows.outputs * len(times)) * np.log(counts.sum()) else None
 
 
 def _slowness(innovations: Array, gains: Array, starts: Indices) -> float:
@@ -90,7 +119,7 @@ def _for_uneven_noise(uncertainty: Uncertainty, rows: Rows, whitened: Whitened, 
         growing, evidence = proportional_noise(whitened.innovations, basis, whitened.gains, levels)
         if evidence > _HINT:
             robust = replace(
-                robust, inner=_widest(robust.inner, growing), uneven=robust.uneven or evidence > SIGNIFICANT
+                robust, inner=widest(robust.inner, growing), uneven=robust.uneven or evidence > SIGNIFICANT
             )
     return replace(robust, inner=robust.inner + _rest(rows.joined, uncertainty.variance))
 
@@ -101,8 +130,7 @@ def _for_slow_noise(robust: Robust, uncertainty: Uncertainty, rows: Rows, whiten
     sizes = envelope(whitened.innovations[:, outputs]) if robust.uneven else None
     rest, quick = _rest(slopes, uncertainty.variance), robust
     if found := slow_noise(point, values, slopes, [basis[:, outputs] for basis in rows.states], root, sizes):
-        inner = _widest(found.covariances[0] + rest, _widest(found.covariances[1] + rest, robust.inner))
-        freedom = max(min(found.freedom, uncertainty.freedom), _LEAST_FREEDOM)
+        inner, freedom = widest(found.covariance + rest, robust.inner), min(found.freedom, uncertainty.freedom)
         robust = replace(robust, inner=inner, freedom=freedom, causes=found.causes)
     starts, has_recordings = rows.starts, len(rows.starts) > 2
     if not has_recordings:
@@ -114,20 +142,21 @@ def _for_slow_noise(robust: Robust, uncertainty: Uncertainty, rows: Rows, whiten
     evidence = chi_square_deviations(ratio * freedom, freedom)
     robust = replace(robust, recordings_disagree=has_recordings and evidence > SIGNIFICANT)
     if len(starts) >= _MANY_RECORDINGS and largest_share < _LARGEST_SHARE:  # Then no model of the noise is needed.
-        return replace(robust, inner=_widest(scatter + rest, quick.inner), freedom=freedom)
+        return replace(robust, inner=widest(scatter + rest, quick.inner), freedom=freedom)
     if evidence < _HINT:
         return robust
-    return replace(robust, inner=_widest(scatter, robust.inner), freedom=min(robust.freedom, freedom))
+    return replace(robust, inner=widest(scatter, robust.inner), freedom=min(robust.freedom, freedom))
 
 
 def _is_enough(whitened: Whitened) -> bool:
     """Whether the autoregression can be trusted down to the slowest changes.
 
-    It can in a long record. So can one term that explains a strong correlation, since any white part would need more.
+    It can in a long record. So can one term that explains a strong correlation, since any white part would need more,
+    if it forecasts clearly better than a spectrum of 1 / f does.
     """
-    polynomials = [noise.polynomial for noise in whitened.noises if len(noise.polynomial) > 1]
-    is_simple = all(len(polynomial) == 2 and abs(polynomial[1]) > _STRONG for polynomial in polynomials)
-    return bool(polynomials) and whitened.freedom > (_SHORT_RECORD if is_simple else _LONG_RECORD)
+    noises = [noise for noise in whitened.noises if len(noise.polynomial) > 1]
+    is_simple = all(len(n.polynomial) == 2 and abs(n.polynomial[1]) > _STRONG and n.beats_long_memory for n in noises)
+    return bool(noises) and whitened.freedom > (_SHORT_RECORD if is_simple else _LONG_RECORD)
 
 
 def _rest(slopes: Array, variance: float) -> Array:
@@ -138,20 +167,18 @@ def _rest(slopes: Array, variance: float) -> Array:
 
 
 def _sandwich(whitened: Whitened, leverages: Array, root: Array, uneven: float, freedom: int) -> Robust:
-    """Lets each innovation have its own variance: MacKinnon and White's sandwich estimators HC2 and HC3."""
-    robust = Robust(whitened.covariance, max(whitened.freedom, _LEAST_FREEDOM), uneven=uneven > SIGNIFICANT)
+    """Lets each innovation have its own variance: MacKinnon and White's sandwich estimator HC2."""
+    robust = Robust(whitened.covariance, max(whitened.freedom, LEAST_FREEDOM), uneven=uneven > SIGNIFICANT)
     if uneven < _HINT and freedom < _MANY_VALUES:
         return robust
-    restored = np.nan_to_num(whitened.innovations) / np.maximum(1 - leverages, 0.1) ** (1.0 if uneven > _HINT else 0.5)
+    restored = np.nan_to_num(whitened.innovations) / np.sqrt(np.maximum(1 - leverages, 0.1))
     scores = np.einsum("sj,sjp->sp", restored, whitened.gains)
-    sandwich = scores.T @ scores
-    if uneven < _SIGN or whitened.has_memory:
-        sandwich = _widest(sandwich, whitened.covariance)
+    sandwich = widest(scores.T @ scores, whitened.covariance)
     if uneven < _HINT:
         return replace(robust, inner=sandwich)
     parts = (scores @ root.T) ** 2
     doubt = ((parts / nonzero_sizes(parts.sum(axis=0))) ** 2).sum(axis=0).max() / 3
-    return replace(robust, inner=sandwich, freedom=max(min(1 / max(doubt, 1e-300), robust.freedom), _LEAST_FREEDOM))
+    return replace(robust, inner=sandwich, freedom=max(min(1 / max(doubt, 1e-300), robust.freedom), LEAST_FREEDOM))
 
 
 def _scatter(residuals: Array, slopes: Array, starts: Indices) -> tuple[Array, float]:
@@ -168,13 +195,3 @@ def _scatter(residuals: Array, slopes: Array, starts: Indices) -> tuple[Array, f
 
 def _variances(inner: Array, root: Array) -> Array:
     return (root @ inner * root).sum(axis=1)
-
-
-def _widest(first: Array, second: Array) -> Array:
-    """A covariance that is as wide as each of the two, in the directions in which both are diagonal."""
-    values, vectors = np.linalg.eigh(first + second)
-    kept = values > 1e-14 * values[-1]
-    half = vectors[:, kept] * np.sqrt(values[kept])
-    inverse = vectors[:, kept] / np.sqrt(values[kept])
-    shares, turn = np.linalg.eigh(inverse.T @ first @ inverse)
-    return (half @ turn * np.maximum(shares, 1 - shares)) @ (half @ turn).T

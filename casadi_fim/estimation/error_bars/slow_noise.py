@@ -12,7 +12,7 @@ import numpy as np
 from casadi_fim.estimation.error_bars.rows import without
 from casadi_fim.estimation.error_bars.sources import Source, sources_of
 from casadi_fim.estimation.error_bars.uncertainty import basis_of
-from casadi_fim.estimation.error_bars.variance_components import Mixture
+from casadi_fim.estimation.error_bars.variance_components import LEAST_FREEDOM, Mixture, combined, widest
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.numerics.values.arrays import Array
 
@@ -21,13 +21,15 @@ _FEWEST_PULLS, _PULLS_PER_OUTPUT, _MOST_PULLS = 64, 32, 224
 _MOST_ENTRIES = 3e7  # Of the probes; a very long record gets fewer stretches.
 _FEWEST_CONTRASTS = 8
 _TELLING = 4.0  # A difference in deviance.
+_QUANTILE = 0.975
+_LEAST_FREEDOM_OF_A_WALK = 1.5  # A 95% interval then takes six standard errors.
 
 
 @dataclass(frozen=True)
 class SlowNoise:
     """`causes` are the sources that explain the residuals best: of one kind, or of several if that cannot be told."""
 
-    covariances: tuple[Array, Array]  # As `Mixture.covariances`.
+    covariance: Array
     freedom: float
     causes: tuple[tuple[str, str], ...]  # (kind, name)
 
@@ -55,17 +57,48 @@ def slow_noise(
         for source in sources_of(point, probes, envelope)
         if np.trace(source.covariance[count:, count:]) > 1e-9 * np.trace(source.covariance)
     ]
+    walk = [source for source in sources if source.kind in ("white", "walk")]
+    sources = [source for source in sources if source.kind != "walk"]
     steady = [source for source in sources if source.kind != "parameter"]
-    mixture = Mixture(np.array([source.covariance for source in steady]), contrasts)
+    mixture = _mixture(steady, contrasts)
     # A parameter's wander is nearly all absorbed, so the benefit of the doubt would widen every interval severalfold.
     if len(steady) < len(sources):
-        wandering = Mixture(np.array([source.covariance for source in sources]), contrasts)
+        wandering = _mixture(sources, contrasts)
         # Whoever has the disturbances estimated expects the model to be inexact, so any gain then counts.
         if wandering.deviance < mixture.deviance - _TELLING * (not point.shooting.problem.disturbances):
             mixture = wandering
         else:
             sources = steady
-    return SlowNoise(mixture.covariances(), mixture.freedom(root), _causes(sources, contrasts))
+    covariance, freedom = mixture.covariance(), max(mixture.freedom(root), LEAST_FREEDOM)
+    if not point.shooting.problem.is_filtered and any(source.kind == "walk" for source in walk):
+        covariance, freedom = _between(mixture, _mixture(walk, contrasts), root)
+    return SlowNoise(covariance, freedom, _causes(sources, contrasts))
+
+
+def _mixture(sources: list[Source], contrasts: Array) -> Mixture:
+    return Mixture(np.array([source.covariance for source in sources]), contrasts)
+
+
+def _between(steady: Mixture, walk: Mixture, root: Array) -> tuple[Array, float]:
+    """One record seldom tells a drift that returns from one that does not, though their errors differ threefold.
+
+    The covariance is the likelier one's. The degrees of freedom are lowered until the interval of the parameter that
+    differs most holds 95% under the two together, each with its posterior chance. What that leaves widens the errors.
+    """
+    from scipy import optimize, special  # Slow to import.
+
+    chances = special.softmax([-steady.deviance / 2, -walk.deviance / 2])
+    freedoms = np.maximum([steady.freedom(root), walk.freedom(root)], LEAST_FREEDOM)
+    first = steady.covariance()
+    second = widest(first, walk.covariance())
+    before, after = ((root @ inner * root).sum(axis=1) for inner in (first, second))
+    ratio = np.sqrt((after[before > 0] / before[before > 0]).max(initial=1.001))
+    # The interval's half-width, in standard errors of the steady noise.
+    half = optimize.brentq(lambda x: chances @ special.stdtr(freedoms, [x, x / ratio]) - _QUANTILE, 1, 4 * ratio)
+    needed = np.log(half / special.stdtrit(_LEAST_FREEDOM_OF_A_WALK, _QUANTILE)) / np.log(ratio)
+    share = max(needed, float(chances.argmax()))
+    radius = max(half / ratio**share, special.stdtrit(freedoms.max(), _QUANTILE))
+    return combined(first, second, lambda a, b: a ** (1 - share) * b**share), float(special.stdtridf(_QUANTILE, radius))
 
 
 def _stretches(slopes: Array) -> Array:

@@ -1,9 +1,9 @@
 """What each of the usual sources of noise on a rig would do to a few weighted sums of the residuals.
 
-The sources are white noise and drifts on each output; quick and slow disturbances of each state and input; and a wander
-of each parameter, which is how a missing nonlinearity shows. The last two kinds reach the outputs through the dynamics
-and any filter, linearised about the fitted motion. A sum is linear in every source, so one backward recursion gives all
-their covariances, in time that is linear in the samples.
+The sources are white noise, drifts and a random walk on each output; quick and slow disturbances of each state and
+input; and a wander of each parameter, which is how a missing nonlinearity shows. The last two kinds reach the outputs
+through the dynamics and any filter, linearised about the fitted motion. A sum is linear in every source, so one
+backward recursion gives all their covariances, in time that is linear in the samples.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,13 +14,13 @@ import numpy as np
 from casadi_fim.estimation.likelihood.point import Point
 from casadi_fim.numerics.values.arrays import Array, Mask
 
-# Time constants, as fractions of a recording's length. What is much slower cannot be told from the model's own trends.
-_DRIFT_TIMES, _DISTURBANCE_TIME, _PARAMETER_TIME = np.array([1 / 48, 1 / 12, 1 / 3]), 1 / 12, 1 / 3
+# Time constants, as fractions of a recording's length. The random walk stands for any slower drift.
+_DRIFT_TIMES, _DISTURBANCE_TIME, _PARAMETER_TIME = np.array([1 / 48, 1 / 12]), 1 / 12, 1 / 3
 _CHUNK = 256  # Samples; it bounds the memory.
 
 
 class Source(NamedTuple):
-    kind: str  # "white", "drift", "state", "input" or "parameter".
+    kind: str  # "white", "drift", "walk", "state", "input" or "parameter".
     name: str
     covariance: Array
 
@@ -34,10 +34,10 @@ def sources_of(point: Point, probes: Array, envelope: Array | None) -> list[Sour
     sources = []
     for sums in [probes] if envelope is None else [probes, probes * envelope[:, :, None]]:
         sources += [Source("white", *pair) for pair in zip(model.output_names, _squares(sums), strict=True)]
-    for time in _DRIFT_TIMES * length:
+    for kind, time in [*(("drift", time) for time in _DRIFT_TIMES * length), ("walk", np.inf)]:
         drift = _Drift(steps, first, time)
         total = np.sum([_squares(drift(probes[rows].copy(), rows)) for rows in _chunks(len(steps))], axis=0)
-        sources += [Source("drift", *pair) for pair in zip(model.output_names, total, strict=True)]
+        sources += [Source(kind, *pair) for pair in zip(model.output_names, total, strict=True)]
     # Segments that join, though one integration cannot follow them, have had no disturbance.
     if model.state_names and not point.shooting.has_gaps:
         with np.errstate(all="ignore"):
@@ -79,14 +79,18 @@ def _disturbances(point: Point, probes: Array, steps: Array, first: Mask, length
 
 
 class _Drift:
-    """Turns the effects of a stationary Ornstein-Uhlenbeck process into those of its innovations, last rows first."""
+    """Turns the effects of a stationary Ornstein-Uhlenbeck process into those of its innovations, last rows first.
+
+    With an infinite `time` it is a random walk from t = 0.
+    """
 
     def __init__(self, steps: Array, first: Mask, time: float) -> None:
         self._memory, self._carry = np.exp(-steps / time) * ~first, np.zeros(1)
+        self._innovations = np.sqrt(steps if np.isinf(time) else 1 - self._memory**2)
 
     def __call__(self, effects: Array, rows: slice) -> Array:
         self._carry = _backward(effects, self._memory[rows], self._carry, np.multiply)
-        return effects * np.sqrt(1 - self._memory[rows, None, None] ** 2)
+        return effects * self._innovations[rows, None, None]
 
 
 def _backward(effects: Array, factors: Array, carry: Array, times: Callable[[Array, Array], Array]) -> Array:

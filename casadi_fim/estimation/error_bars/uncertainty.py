@@ -32,7 +32,6 @@ class Uncertainty:
             np.sqrt(RANK_TOLERANCE) * point.influences[:count],
             100 * NO_EFFECT * point.magnitude / self._model.sizes[:count],
         )
-        self.without_effect = free & (point.influences[:count] <= least)
         rows = rows * (np.linalg.norm(rows, axis=0) > least)
         self._products = rows.T @ rows
         self._analysis = Identifiability(self._products[np.ix_(free, free)])

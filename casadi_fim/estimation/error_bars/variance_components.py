@@ -4,6 +4,8 @@ The residuals are orthogonal to all that the fit can change, and so lack the ver
 own density, the restricted likelihood, allows for that (Patterson and Thompson, 1971).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from casadi_fim.numerics.values.arrays import Array
@@ -11,6 +13,7 @@ from casadi_fim.numerics.values.arrays import Array
 # Each source is kept at a size that the residuals just fail to rule out: together, this many values' worth of noise.
 _BENEFIT_OF_THE_DOUBT = 0.6
 _RIDGE = 1e-12
+LEAST_FREEDOM = 3.0
 
 
 class Mixture:
@@ -34,12 +37,12 @@ class Mixture:
         total.flat[:: len(total) + 1] += _RIDGE * np.trace(total) / len(total)
         return np.linalg.inv(total)
 
-    def covariances(self) -> tuple[Array, Array]:
-        """The errors' mean square over all runs with this noise, and over those that leave these very contrasts."""
+    def covariance(self) -> Array:
+        """The errors' mean square over all runs with this noise, or over those that leave these very contrasts."""
         total, k = np.tensordot(self.weights, self._kernels, 1), self._errors
         gain = total[:k, k:] @ self._precision
         expected = gain @ self._contrasts
-        return total[:k, :k], total[:k, :k] - gain @ total[k:, :k] + np.outer(expected, expected)
+        return widest(total[:k, :k], total[:k, :k] - gain @ total[k:, :k] + np.outer(expected, expected))
 
     def freedom(self, root: Array) -> float:
         """Satterthwaite's degrees of freedom for the variances of `root` times the errors: the least of them."""
@@ -50,3 +53,19 @@ class Mixture:
         shares = shares[:, shares.any(axis=0)]
         shares /= shares.sum(axis=0)
         return float(1 / (shares * np.linalg.solve(information, shares)).sum(axis=0).max(initial=1e-300))
+
+
+def combined(first: Array, second: Array, rule: Callable[[Array, Array], Array]) -> Array:
+    """A covariance with the `rule` of the two variances, in each of the directions in which both are diagonal."""
+    values, vectors = np.linalg.eigh(first + second)
+    kept = values > 1e-14 * values[-1]
+    half = vectors[:, kept] * np.sqrt(values[kept])
+    inverse = vectors[:, kept] / np.sqrt(values[kept])
+    shares, turn = np.linalg.eigh(inverse.T @ first @ inverse)
+    shares = shares.clip(0, 1)
+    return (half @ turn * rule(shares, 1 - shares)) @ (half @ turn).T
+
+
+def widest(first: Array, second: Array) -> Array:
+    """A covariance that is as wide as each of the two: an upper bound in Loewner's order."""
+    return combined(first, second, np.maximum)

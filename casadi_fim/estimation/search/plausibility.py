@@ -68,8 +68,9 @@ def is_convincing(descent: Descent, found_twice: bool = False) -> bool:
     values, guess = np.abs(point.parameters), np.abs(problem.guess)
     unexplained = point.squares / point.variation if point.variation else np.inf
     is_near = (values <= 3 * guess) & (guess <= 3 * values) | (guess == 0) | problem.of_noise
-    gone = descent.running_off  # These were followed downhill all the way, so have not strayed.
-    if gone is not None and gone.any() and is_plausible(descent) and (gone | is_near & ~idle & ~vague).all():
+    # These were followed downhill all the way, so have not strayed.
+    gone = (idle | vague) & (False if descent.running_off is None else descent.running_off)
+    if gone.any() and is_plausible(descent) and (gone | is_near & ~idle & ~vague).all():
         return True
     # A parameter that has run far from its guess and is now undetermined has most likely strayed onto a plateau.
     strayed = vague & (values > 100 * guess) & (guess > 0)
