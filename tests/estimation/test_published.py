@@ -28,6 +28,17 @@ def test_misra1a_certified_values(shared_data, guess, method):
     assert fit.degrees_of_freedom == 12
 
 
+@pytest.mark.parametrize("start", [0, 1])
+def test_lanczos3_as_a_formula_is_limited_only_by_rounding(shared_data, start):
+    path, (t, *b) = shared_data / "nist/Lanczos3.dat", published.symbols("t b1 b2 b3 b4 b5 b6")
+    certified = np.loadtxt(path, skiprows=40, max_rows=6, usecols=(2, 3, 4, 5))
+    values, times = np.loadtxt(path, skiprows=60).T
+    output = sum(b[k] * ca.exp(-b[k + 1] * t) for k in (0, 2, 4))
+    model = cf.Model(states=[], dynamics=[], time=t, parameters=b, outputs=[output])
+    fit = cf.estimate(model, certified[:, start], published.recording(times, values, []))
+    assert_allclose([fit.parameters, fit.standard_errors], certified[:, 2:].T, rtol=1e-6)
+
+
 @pytest.mark.parametrize("guess", [1e-5, 1e-7, 0.0, 1e-2, 1.0])
 def test_pinene(shared_data, guess):
     fit = fitted(published.pinene(shared_data), guess=[guess] * 5)

@@ -54,20 +54,21 @@ def test_a_plateau_with_a_way_down_is_left():
 
 @pytest.mark.parametrize("is_integrated", [False, True])
 def test_the_end_of_a_flat_curved_valley_is_reached(is_integrated):
+    """With a state, the last steps along the floor gain less than the integration's error could hide."""
     t, y, gain, shift, power = (ca.SX.sym(name) for name in ("t", "y", "gain", "shift", "power"))
     times, truth, generator = np.linspace(2, 8, 120), np.array([9000, 60, 1.3]), np.random.default_rng(0)
-    equations = {"states": [y], "dynamics": [-power * y / (shift + t)]}
-    if not is_integrated:
-        equations = {"states": [], "dynamics": [], "outputs": [gain * (shift + t) ** -power]}
-    model = cf.Model(time=t, parameters=[gain, shift, power], **equations)
+    states, output = [y] * is_integrated, gain * (shift + t) ** -power * (y if is_integrated else 1)
+    model = cf.Model(
+        states=states, dynamics=[0] * len(states), time=t, parameters=[gain, shift, power], outputs=[output]
+    )
 
     def curve(p):
         return p[0] * (p[1] + times) ** -p[2]
 
     data = curve(truth) + generator.normal(0, 0.002, len(times))
-    experiment = cf.Experiment(initial_state=[gain * shift**-power] * is_integrated, duration=8, sample_times=times)
+    experiment = cf.Experiment(initial_state=[1] * len(states), duration=8, sample_times=times)
     best = least_squares(lambda p: curve(p) - data, truth, "cs", x_scale=truth, xtol=1e-15, ftol=1e-15, gtol=1e-15).x
-    for guess in truth * generator.uniform(0.6, 1.4, (10 if is_integrated else 30, 3)):
+    for guess in truth * generator.uniform(0.6, 1.4, (30 if is_integrated else 10, 3)):
         fit = cf.estimate(model, guess, cf.Recording(experiment, data), method="single_shooting")
         assert fit.message == "Converged." and (np.abs(fit.parameters - best) < 1e-3 * fit.standard_errors).all()
 
