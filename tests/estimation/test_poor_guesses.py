@@ -157,3 +157,15 @@ def test_a_search_that_finds_nothing_better_is_short(name, monkeypatch):
     monkeypatch.setattr(Shooting, "forecast", lambda *arguments: integrations.append(1) or forecast(*arguments))
     fit = cf.estimate(case.model, 1.02 * case.truth, cf.Recording(run.experiment, run.measurements + wave))
     assert fit.converged and len(integrations) < 60
+
+
+@pytest.mark.parametrize("guess", [1.4, 4, 9])
+def test_a_false_minimum_that_explains_most_of_the_data_is_left(guess):
+    t, frequency, size, slope = symbols("t frequency size slope")
+    output = slope * t + size * ca.sin(frequency * t)
+    model = cf.Model(states=[], dynamics=[], time=t, parameters=[frequency, size, slope], outputs=[output])
+    times = np.linspace(0.05, 20, 400)
+    values = 0.3 * times + np.sin(3 * times) + np.random.default_rng(0).normal(0, 0.05, 400)
+    assert abs(cf.estimate(model, [guess, 1.2, 0.5], recording(times, values, []))["frequency"]) == pytest.approx(
+        3, 1e-3
+    )

@@ -158,15 +158,26 @@ class Search:
             else:
                 yield self._descend(point, "single shooting")
         if method == "auto":
-            routes = [self._along_the_data(), self._from_other_starts()]
-            # On a plateau no slope helps, however the record is cut up.
-            is_flat = self._best is not None and is_on_plateau(self._best.point)
-            yield from itertools.chain(*(routes[::-1] if is_flat else routes))
+            segments, horizon, others = (
+                self._from_the_start_in_segments(),
+                self._by_horizon(),
+                self._from_other_starts(),
+            )
+            # On a plateau no slope helps, however the record is cut up. But a term at a wrong frequency is as idle as
+            # one on a plateau, so under a budget the cheapest route still comes first.
+            if self._best is None or not is_on_plateau(self._best.point):
+                yield from itertools.chain(segments, horizon, others)
+            elif is_plausible(self._best):
+                yield from itertools.chain(horizon, others, segments)
+            else:
+                yield from itertools.chain(others, segments, horizon)
             for start in self._other_starts[:_RESTARTS_IN_SEGMENTS]:
                 yield from self._in_segments(start)
 
-    def _along_the_data(self) -> Iterator[Descent]:
+    def _from_the_start_in_segments(self) -> Iterator[Descent]:
         yield from self._in_segments(self._start)
+
+    def _by_horizon(self) -> Iterator[Descent]:
         if (point := grow_horizon(self._single, self._start, self._log, self._accuracy)) is not None:
             yield self._descend(point, "growing horizon")
 
