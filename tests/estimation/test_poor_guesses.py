@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import casadi_fim as cf
+from casadi_fim.estimation.likelihood.shooting import Shooting
 from casadi_fim.examples import CartPendulum
 from tests.estimation import invented
 from tests.estimation.published import recording, symbols
@@ -145,3 +146,26 @@ def test_running_out_of_iterations_is_reported(method):
     fit = cf.estimate(case.model, [1, 1, 1], case.run(), method=method, max_iterations=2)
     assert not fit.converged and "max_iterations" in fit.message
     assert len(fit.history) == 3 and str(fit).startswith("NOT CONVERGED")
+
+
+@pytest.mark.parametrize("name", ["bioreactor", "motor", "oscillator"])
+def test_a_search_that_finds_nothing_better_is_short(name, monkeypatch):
+    """The data hold a wave that the model lacks, so no minimum is convincing. Work is counted in integrations."""
+    case, integrations, forecast = getattr(invented, name)(), [], Shooting.forecast
+    run = case.run()
+    wave = 0.3 * run.measurements.std(axis=0) * np.sin(9 * run.times / run.times[-1])[:, None]
+    monkeypatch.setattr(Shooting, "forecast", lambda *arguments: integrations.append(1) or forecast(*arguments))
+    fit = cf.estimate(case.model, 1.02 * case.truth, cf.Recording(run.experiment, run.measurements + wave))
+    assert fit.converged and len(integrations) < 60
+
+
+@pytest.mark.parametrize("guess", [1.4, 4, 9])
+def test_a_false_minimum_that_explains_most_of_the_data_is_left(guess):
+    t, frequency, size, slope = symbols("t frequency size slope")
+    output = slope * t + size * ca.sin(frequency * t)
+    model = cf.Model(states=[], dynamics=[], time=t, parameters=[frequency, size, slope], outputs=[output])
+    times = np.linspace(0.05, 20, 400)
+    values = 0.3 * times + np.sin(3 * times) + np.random.default_rng(0).normal(0, 0.05, 400)
+    assert abs(cf.estimate(model, [guess, 1.2, 0.5], recording(times, values, []))["frequency"]) == pytest.approx(
+        3, 1e-3
+    )

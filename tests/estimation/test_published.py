@@ -28,6 +28,17 @@ def test_misra1a_certified_values(shared_data, guess, method):
     assert fit.degrees_of_freedom == 12
 
 
+@pytest.mark.parametrize("start", [0, 1])
+def test_lanczos3_as_a_formula_is_limited_only_by_rounding(shared_data, start):
+    path, (t, *b) = shared_data / "nist/Lanczos3.dat", published.symbols("t b1 b2 b3 b4 b5 b6")
+    certified = np.loadtxt(path, skiprows=40, max_rows=6, usecols=(2, 3, 4, 5))
+    values, times = np.loadtxt(path, skiprows=60).T
+    output = sum(b[k] * ca.exp(-b[k + 1] * t) for k in (0, 2, 4))
+    model = cf.Model(states=[], dynamics=[], time=t, parameters=b, outputs=[output])
+    fit = cf.estimate(model, certified[:, start], published.recording(times, values, []))
+    assert_allclose([fit.parameters, fit.standard_errors], certified[:, 2:].T, rtol=1e-6)
+
+
 @pytest.mark.parametrize("guess", [1e-5, 1e-7, 0.0, 1e-2, 1.0])
 def test_pinene(shared_data, guess):
     fit = fitted(published.pinene(shared_data), guess=[guess] * 5)
@@ -41,7 +52,7 @@ def test_methanol_ends_on_a_bound(shared_data, method):
     assert_allclose(fit.parameters, [1.775181, 2.167983, 1.857560, 1.802447, 0], atol=1e-6, rtol=0)
     assert fit.residual_sum_of_squares == pytest.approx(9.02229e-3, abs=5e-9)
     assert fit.on_bound == ("p5",)
-    assert fit.confidence_intervals()[4, 0] == 0
+    assert fit.intervals[4, 0] == 0
     assert "p5 is on its lower bound" in str(fit)
 
 
@@ -98,7 +109,7 @@ def test_the_authors_measured_run(shared_data):
     # The weighed values lie outside the plain intervals, and inside the robust ones.
     weighed, (low, high) = np.array([0.110, 0.180]), fit.confidence_intervals(robust=True).T
     assert ((low < weighed) & (weighed < high)).all()
-    assert fit.confidence_intervals()[0, 1] < weighed[0]
+    assert fit.confidence_intervals(robust=False)[0, 1] < weighed[0]
 
 
 @pytest.mark.parametrize("guess", [[1.2, 0.3, 5.6, 5.5, 6.5, 7.6], [0.5, 0.7, 3.6, 4.2, 4, 6.3]])

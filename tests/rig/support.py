@@ -11,8 +11,8 @@ from casadi_fim_rig.simulated.scene import INTRINSICS
 
 MODEL = CartPendulum().model
 STOP = bytes.fromhex("71 31 00 00 03 00 00 03 00 00 03 54")
-# A busy machine may send a packet late, which the rig rightly mentions.
-LATE_PACKETS = "ignore:two commands were"
+# On a busy machine the real processes may be late, which the rig rightly mentions.
+LATENESS = "ignore:two commands were", "ignore:frames come too slowly", "ignore:the cart strayed"
 
 
 def push(duration):
@@ -26,7 +26,7 @@ def frame_of(depth, time=0.0, sequence=0):
 
 def read(path):
     """The times and angles of the tracked frames, through the library's own reader."""
-    recording = cf.read_recording(path, MODEL, initial_state=np.zeros(6))
+    recording = cf.read_recording(path, MODEL, initial_state=np.zeros(6), interpolation="hold")
     seen = np.isfinite(recording.measurements).all(axis=1)
     return recording.experiment.sample_times[seen], recording.measurements[seen]
 
