@@ -12,7 +12,7 @@ from casadi_fim.dynamics.integration import integrator_for, output_checks, requi
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.sensitivity import extend
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
-from casadi_fim.numerics.passes import Pass
+from casadi_fim.numerics.passes import Outcome, Pass
 from casadi_fim.numerics.values.arrays import Array, Mask
 
 
@@ -58,6 +58,7 @@ class OutputSampler:
         self._inputs = setup.input.at(self._times)
         self._schedule = setup.schedule(span and tuple(setup.on_doses(np.array(span, dtype=float))))
         self._integrator: Integrator | None = None
+        self._fixed_motion: Outcome | None = None
 
     def __call__(
         self,
@@ -76,8 +77,12 @@ class OutputSampler:
             least = functools.partial(extended.least_sizes, c) if extended.free_initial_state else None
             self._integrator = integrator_for(setup.model, extended.kernel, extended.sizes(start[:n], c), c, least)
         jumps = setup.jumps(self._schedule, setup.extended_doses(extended, c)) if len(setup.dose_times) else None
+        # A motion that no unknown changes is integrated once, tightly, so its error cannot change between iterates.
+        is_fixed = q > 0 and len(start) == n and initial_state is None
+        tolerance = min(tolerance, TIGHT_TOLERANCE) if is_fixed else tolerance
         task = Pass(self._schedule, start, [setup.input], c, tolerance, self._times, jumps=jumps)
-        outcome = self._integrator.run(task, trial=trial)
+        outcome = (is_fixed and self._fixed_motion) or self._integrator.run(task, trial=trial)
+        self._fixed_motion = outcome if is_fixed else None
         outputs, first, second = extended.outputs(self._times, outcome.samples, self._inputs, c)
         require_finite_outputs(self._times, outputs, first, second, measured=self._measured)
         if checks := output_checks(setup.model, extended.order > 0):

@@ -28,7 +28,7 @@ TIGHT_TOLERANCE = 1e-10
 _MOST_STEPS = 1_000_000
 _STEPS_PER_RESTART, _STEPS_PER_PIECE = 300, 100
 _TOO_COARSE = 30
-_SCOUTING_TOLERANCE = 1e-6
+_SCOUTING_TOLERANCE, _UNTESTED = 1e-6, 1e60
 
 _CAUSES = {
     "growth": "the solution blows up{when}. Check the model's signs, the parameter values and the input, or shorten "
@@ -153,10 +153,10 @@ class Integrator:
         assert self._engine is not None
         first_effort = Effort(sizes, self.stiff, most_steps, not self.stiff, self.watch)
         efforts = [first_effort, first_effort._replace(stiff=not self.stiff, stop_if_stiff=False)]
-        stops = []
+        stops, has_blocks = [], len(self._kernel.slots) > 1
         for effort in efforts:
             try:
-                if effort.stiff and not self._most_steps_seen and task.tolerance < _SCOUTING_TOLERANCE / 100:
+                if effort.stiff and not self._most_steps_seen and (has_blocks or task.tolerance < _SCOUTING_TOLERANCE / 100):
                     effort = self._scouted(task, effort)
                 outcome = self._engine.run(task, effort)
             except SeemsStiffError:
@@ -175,11 +175,15 @@ class Integrator:
         raise kind(f"The integration failed: {_CAUSES[first.cause].format(when=when)}.")
 
     def _scouted(self, task: Pass, effort: Effort) -> Effort:
-        """Stiff steps are dear, and stiff components are of all sizes. So a rough pass corrects the first guess."""
+        """Stiff steps are dear, and stiff components are of all sizes. So a rough pass corrects the first guess.
+
+        It leaves the derivatives out of its error test. Where their guess is far too small, they would stall it.
+        """
         assert self._engine is not None
         with contextlib.suppress(StoppedError):
-            rough = dataclasses.replace(task, tolerance=_SCOUTING_TOLERANCE, stored=0)
-            outcome = self._engine.run(rough, effort._replace(most_steps=effort.most_steps // 50))
+            rough, sizes = dataclasses.replace(task, tolerance=_SCOUTING_TOLERANCE, stored=0), effort.sizes.copy()
+            sizes[self._kernel.block_size : self._kernel.slots.max() + 1] *= _UNTESTED
+            outcome = self._engine.run(rough, effort._replace(sizes=sizes, most_steps=effort.most_steps // 50))
             self.sizes = self._sizing.wanted(task, outcome, self.sizes)
         return effort._replace(sizes=self._sizing.above_blur(self.sizes, task.tolerance))
 

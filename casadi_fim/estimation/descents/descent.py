@@ -117,6 +117,9 @@ def natural_sizes(point: Point) -> Array:
         influences[:count] > _ROUNDING * point.magnitude * (guess == 0), explaining[:count], np.abs(guess)
     )
     sizes = np.maximum(np.abs(point.parameters), np.minimum(near_zero, np.where(guess == 0, np.inf, np.abs(guess))))
+    if len(point.prior):  # A wide prior says that a small guess is no hint of size.
+        firmness = np.linalg.norm(point.prior[:, :-1], axis=0)
+        sizes = np.maximum(sizes, np.minimum(explaining[:count], (firmness > 0) / nonzero_sizes(firmness)))
     sizes = np.where(shooting.problem.logarithmic, point.parameters, sizes)
     if shooting.size > count:
         nodes = [segment.unknown for segment in shooting.segments if len(segment.unknown)]

@@ -101,7 +101,7 @@ class Shooting:
         state = self.node_state(segment, unknowns) if len(segment.unknown) else None
         # The errors of many restarts or recordings add up, unless a filter corrects them as it goes.
         if accuracy <= TIGHT_TOLERANCE and not self.problem.is_filtered:
-            accuracy /= min(max((segment.restarts + len(self.problem.recordings)) / 3, 5), 100)
+            accuracy /= min(max(segment.restarts / 3, 5), 100)
         return segment.forecaster(unknowns[segment.parameters], state, accuracy, trial)
 
     def evaluate(self, unknowns: Array, accuracy: float, trial: bool = False) -> Point:

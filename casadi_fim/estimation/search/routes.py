@@ -34,6 +34,7 @@ _ROUGH_ITERATIONS = 40
 _RESTARTS_IN_SEGMENTS = 2
 # Past a plausible minimum, the whole fit may take this many times the work that it would have by stopping there.
 _MOST_WORK = 2.5
+_LARGE_MODEL = 5000  # Operations in the rates, times the parameters.
 _ANOTHER_MINIMUM = 2.0  # Standard errors away.
 _FINISHING = 12  # The refinement and the error bars, in rough evaluations.
 
@@ -93,6 +94,11 @@ def _is_far_lower(point: Point, best: Point) -> bool:
     return point.objective < best.objective - resolution(best) - decrease_of(best, _ANOTHER_MINIMUM)
 
 
+def _is_large(problem: Problem) -> bool:
+    """Whether a search with no budget would take minutes. On a small model it rescues many a poor guess in seconds."""
+    return problem.model.dynamics.n_instructions() * len(problem.guess) > _LARGE_MODEL
+
+
 class Search:
     """Tries ever more laborious routes to a minimum, until one is convincing or the budget is spent."""
 
@@ -123,7 +129,7 @@ class Search:
                 if self._best is None or _is_far_lower(candidate.point, self._best.point):
                     effort.limit = np.inf
                 self._best, done = candidate, is_convincing(candidate)
-                if is_plausible(candidate):
+                if is_plausible(candidate) or (candidate.converged and _is_large(self._single.problem)):
                     finishing = _FINISHING * self._single.work
                     effort.limit = min(effort.limit, _MOST_WORK * (effort.spent + finishing) - finishing)
             else:

@@ -58,22 +58,27 @@ static int factor(Work *w, int64_t n, double gamma) {
     return 0;
 }
 
-static void solve_block(Work *w, int64_t n, const int64_t *slots, double *all) {
+/* For `count` blocks at once, each a column. Reaction networks leave most factors zero. */
+WIDE static void solve_blocks(Work *w, int64_t n, int64_t count, const int64_t *slots, double *all) {
     const double *a = w->factors;
     double *z = w->column;
-    for (int64_t i = 0; i < n; i++) z[i] = slots[i] < 0 ? 0 : all[slots[i]];
-    for (int64_t i = 0; i < n; i++) {
-        double value = z[w->pivots[i]];
-        z[w->pivots[i]] = z[i];
-        for (int64_t j = 0; j < i; j++) value -= a[i * n + j] * z[j];
-        z[i] = value;
+    for (int64_t k = 0; k < count; k++)
+        for (int64_t r = 0; r < n; r++) z[r * count + k] = slots[k * n + r] < 0 ? 0 : all[slots[k * n + r]];
+    for (int64_t r = 0; r < n; r++) {
+        double *row = z + r * count, *other = z + w->pivots[r] * count;
+        if (other != row) EACH(count, const Part held = AT(row); AT(row) = AT(other); AT(other) = held);
+        for (int64_t j = 0; j < r; j++)
+            if (a[r * n + j] != 0) EACH(count, AT(row) -= a[r * n + j] * AT(z + j * count));
     }
-    for (int64_t i = n - 1; i >= 0; i--) {
-        double value = z[i];
-        for (int64_t j = i + 1; j < n; j++) value -= a[i * n + j] * z[j];
-        z[i] = value / a[i * n + i];
-        if (slots[i] >= 0) all[slots[i]] = z[i];
+    for (int64_t r = n - 1; r >= 0; r--) {
+        double *row = z + r * count;
+        for (int64_t j = r + 1; j < n; j++)
+            if (a[r * n + j] != 0) EACH(count, AT(row) -= a[r * n + j] * AT(z + j * count));
+        EACH(count, AT(row) /= a[r * n + r]);
     }
+    for (int64_t k = 0; k < count; k++)
+        for (int64_t r = 0; r < n; r++)
+            if (slots[k * n + r] >= 0) all[slots[k * n + r]] = z[r * count + k];
 }
 
 /* A small block is worth renewing whenever CVODES offers to. */
@@ -96,11 +101,11 @@ static int precondition(double tau, Vector y, Vector rate, Vector residual, Vect
     memmove(z, entries(residual), code->size * sizeof *z);
     if (w->showing_identity) return w->showing_identity = 0;
     if (gamma != w->factored_gamma && factor(w, n, gamma)) return 1;
-    solve_block(w, n, code->slots, z);
+    solve_blocks(w, n, 1, code->slots, z);
     if (code->block_count == 1) return 0;
     if (difference_along(p, tau, entries(y), entries(rate), z, n, w->change)) return 1;
     for (int64_t i = n; i < code->size; i++) z[i] += gamma * w->change[i];
-    for (int64_t block = 1; block < code->block_count; block++) solve_block(w, n, code->slots + block * n, z);
+    solve_blocks(w, n, code->block_count - 1, code->slots + n, z);
     return 0;
 }
 

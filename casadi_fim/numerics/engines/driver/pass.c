@@ -176,7 +176,8 @@ static uintptr_t lay_out(Pass *p, Work *w, uintptr_t space) {
     w->beyond = carve(&space, ROWS * switches), w->slack = carve(&space, size);
     w->short_of = carve(&space, size), w->change = carve(&space, size);
     w->jacobian = carve(&space, block * block), w->factors = carve(&space, block * block);
-    w->pivots = carve(&space, block), w->column = carve(&space, block), w->moved = carve(&space, size);
+    w->pivots = carve(&space, block), w->column = carve(&space, block * code->block_count);
+    w->moved = carve(&space, size);
     return space;
 }
 
