@@ -1,6 +1,7 @@
 """Running a model forward."""
 
 import functools
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,11 +14,15 @@ from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.sensitivity import extend
 from casadi_fim.errors import FimError
 from casadi_fim.numerics.curves.curve import Curve
-from casadi_fim.numerics.integrator import TIGHT_TOLERANCE
-from casadi_fim.numerics.passes import Pass
+from casadi_fim.numerics.curves.replayed import ReplayedCurve
+from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
+from casadi_fim.numerics.passes import Outcome, Pass
 from casadi_fim.numerics.values.aliases import MaybeNone, Values
 from casadi_fim.numerics.values.arrays import Array, finite_array, named_vector
 from casadi_fim.numerics.values.labels import NamedArray, named
+
+# The input's pieces times the states. A piece can take dozens of steps, so a longer motion could take gigabytes.
+_MOST_KEPT = 400_000
 
 
 class Trajectory:
@@ -112,7 +117,28 @@ def simulate(model: Model, parameters: Values | None, experiment: Experiment) ->
     """The model's motion under the experiment, with no noise, as `.state(t)`, `.input(t)` and `.output(t)`."""
     setup = Setup(model, experiment)
     values = named_vector(parameters, "parameters", model.parameter_names)
-    plain, c, schedule = extend(model, 0), setup.constants(values), setup.schedule()
-    start, jumps = setup.start(c).value, setup.jumps(schedule, setup.extended_doses(plain, c))
-    task = Pass(schedule, start, [setup.input], c, TIGHT_TOLERANCE, stored=len(start), jumps=jumps)
-    return Trajectory.of(setup, values, integrator_for(model, plain.kernel, plain.sizes(start, c), c).run(task).curve)
+    plain, c = extend(model, 0), setup.constants(values)
+    start, doses = setup.start(c).value, setup.extended_doses(plain, c)
+    integrator = integrator_for(model, plain.kernel, plain.sizes(start, c), c)
+
+    def run(integrator: Integrator, start: Array, span: tuple[float, float] | None = None) -> Outcome:
+        schedule = setup.schedule(span)
+        jumps = setup.jumps(schedule, doses)
+        return integrator.run(Pass(schedule, start, [setup.input], c, TIGHT_TOLERANCE, stored=len(start), jumps=jumps))
+
+    breaks = setup.input.breaks[(setup.input.breaks > 0) & (setup.input.breaks < setup.duration)]
+    if len(breaks) * len(start) <= _MOST_KEPT:
+        return Trajectory.of(setup, values, run(integrator, start).curve)
+    breaks = np.r_[0.0, breaks, setup.duration]
+    checkpoints = np.union1d(breaks[:: max(_MOST_KEPT // (20 * len(start)), 1)], setup.duration)
+    spans, starts, peaks = list(pairwise(checkpoints.tolist())), [start], np.abs(start)
+    for span in spans:
+        outcome = run(integrator, starts[-1], span)
+        starts.append(outcome.end)
+        peaks = np.maximum(peaks, outcome.curve.peaks())
+
+    def part(k: int) -> Curve:
+        """An integrator of its own makes the values the same in whatever order they are read."""
+        return run(integrator_for(model, plain.kernel, integrator.sizes, c), starts[k], spans[k]).curve
+
+    return Trajectory.of(setup, values, ReplayedCurve(part, checkpoints, breaks, peaks))

@@ -153,10 +153,10 @@ class Integrator:
         assert self._engine is not None
         first_effort = Effort(sizes, self.stiff, most_steps, not self.stiff, self.watch)
         efforts = [first_effort, first_effort._replace(stiff=not self.stiff, stop_if_stiff=False)]
-        stops, has_blocks = [], len(self._kernel.slots) > 1
+        stops, needs_scout = [], len(self._kernel.slots) > 1 or task.tolerance < _SCOUTING_TOLERANCE / 100
         for effort in efforts:
             try:
-                if effort.stiff and not self._most_steps_seen and (has_blocks or task.tolerance < _SCOUTING_TOLERANCE / 100):
+                if effort.stiff and needs_scout and not self._most_steps_seen:
                     effort = self._scouted(task, effort)
                 outcome = self._engine.run(task, effort)
             except SeemsStiffError:

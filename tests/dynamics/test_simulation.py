@@ -11,8 +11,9 @@ import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.interpolate import CubicSpline
 
-from casadi_fim import Experiment, FimError, FimWarning, Model, information, simulate
+from casadi_fim import Dose, Experiment, FimError, FimWarning, Model, Signal, information, simulate
 from casadi_fim.numerics.notices import notify_once
 from tests.dynamics.models import FORCED_PARAMETERS, forced_oscillator, forcing, robertson, scalar_model
 from tests.replay import replay
@@ -162,3 +163,24 @@ def test_ctrl_c_is_not_taken_for_a_failed_integration(engine, tmp_path):
             assert re.fullmatch(r"(\w+ failed: KeyboardInterrupt\n)?", errors)  # CasADi's own line.
         finally:
             script.kill()
+
+
+def test_a_motion_too_long_to_keep_is_integrated_where_it_is_read(monkeypatch):
+    monkeypatch.setattr("casadi_fim.dynamics.simulation._MOST_KEPT", 200)
+    x, u = ca.SX.sym("x"), ca.SX.sym("u")
+    times, values = np.arange(501) / 50, np.random.default_rng(0).normal(size=501)
+    run = Experiment(initial_state=[0], duration=10, input=Signal(times, values, "hold"), doses=[Dose(2, "x", 1)])
+    motion, wanted = simulate(Model(states=x, inputs=u, dynamics=u), [], run), [400, 3, 100, 101, 500, 0]
+    expected = np.r_[0, values.cumsum()][:-1] / 50 + (times > 2)
+    assert_allclose(motion.state(times[wanted])[:, 0], expected[wanted], atol=1e-9)
+    with pytest.raises(FimError, match="too long to be kept"):
+        pickle.dumps(motion)
+
+
+def test_a_long_measured_input_earns_its_steps(monkeypatch):
+    monkeypatch.setattr("casadi_fim.numerics.integrator._MOST_STEPS", 3000)
+    x, u = ca.SX.sym("x"), ca.SX.sym("u")
+    times, values = np.arange(2000) / 500, np.random.default_rng(0).normal(size=2000)
+    run = Experiment(initial_state=[0], duration=times[-1], input=Signal(times, values, "cubic"))
+    reached = simulate(Model(states=x, inputs=u, dynamics=u), [], run).state(times[-1])[0]
+    assert reached == pytest.approx(CubicSpline(times, values).integrate(0, times[-1]), abs=1e-3)

@@ -26,6 +26,9 @@ class Linearisation:
         self._blocks = [triangle(block) for block in point.blocks]
         least = np.where(np.arange(len(sizes)) < self._count, _LEAST_DAMPING_OF_PARAMETERS, _LEAST_DAMPING_OF_STATES)
         self._least = least * point.influences + NO_EFFECT * point.magnitude / sizes
+        if len(point.prior):  # Beside precise data, that much damping would drown the prior.
+            firmness = np.linalg.norm(point.prior[:, :-1], axis=0)
+            np.minimum(self._least[: self._count], 0.01 * firmness, out=self._least[: self._count], where=firmness > 0)
         self._has_states = len(sizes) > self._count
         self._reduced: dict[float, tuple[Array, list[Array]]] = {}
         self._spectra: dict[tuple[float, bytes], tuple[Array, Array, Array]] = {}
@@ -35,7 +38,8 @@ class Linearisation:
         those: [own state, next state, parameters, residual]."""
         if damping not in self._reduced:
             rows, pivots = self._eliminate(np.hypot(self._least, np.sqrt(damping) / self.sizes))
-            self._reduced[damping] = self._without_noise(rows), pivots
+            rows, prior = self._without_noise(rows), self.point.prior
+            self._reduced[damping] = triangle(np.concatenate([rows, prior])) if len(prior) else rows, pivots
         return self._reduced[damping]
 
     def _without_noise(self, rows: Array) -> Array:
@@ -48,10 +52,12 @@ class Linearisation:
         return np.c_[(left * (values * ~lost)) @ right * influences, rows[:, -1]]
 
     def _eliminate(self, dampers: Array) -> tuple[Array, list[Array]]:
+        """Without the prior, which holds no noise."""
+        curvature = self.point.parameter_rows[len(self.point.prior) :]
         if not self._has_states:
-            return triangle(np.concatenate([*self._blocks, self.point.parameter_rows])), []
+            return triangle(np.concatenate([*self._blocks, curvature])), []
         count, point = self._count, self.point
-        finished, pivots, carried = [point.parameter_rows], [], np.empty((0, 0))
+        finished, pivots, carried = [curvature], [], np.empty((0, 0))
         for k, (segment, block) in enumerate(zip(point.shooting.segments, self._blocks, strict=True)):
             own, following = len(segment.unknown), len(point.gap_weights) * segment.continues
             # The gap's rows weigh the most, and Householder's method is most accurate with those on top.

@@ -9,7 +9,7 @@ from casadi_fim.estimation.descents.descent import integration_error, natural_si
 from casadi_fim.estimation.descents.factors import svd
 from casadi_fim.estimation.descents.linearisation import NO_EFFECT, Linearisation
 from casadi_fim.estimation.likelihood.point import Point
-from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
+from casadi_fim.numerics.values.arrays import Array, Mask, nonzero_sizes
 
 _LOST = 1e-4  # A state is as unidentifiable as a combination of which it holds this share.
 
@@ -34,7 +34,8 @@ class Uncertainty:
         )
         rows = rows * (np.linalg.norm(rows, axis=0) > least)
         self._products = rows.T @ rows
-        self._analysis = Identifiability(self._products[np.ix_(free, free)])
+        self._prior = point.prior[:, :-1].T @ point.prior[:, :-1]
+        self._analysis = self._analysed(self._products, self._prior, free)
         self._lost = np.zeros(count, bool)
         self._lost[free] = self._analysis.unidentifiable
         self.root = self._analysis.inverse_root()
@@ -45,6 +46,11 @@ class Uncertainty:
         # The factor by which a fit's own estimate of the noise falls short.
         self.shortfall = problem.observations / self.freedom if self.freedom > 0 else np.inf
         self.variance = self._variance()
+
+    @staticmethod
+    def _analysed(total: Array, prior: Array, free: Mask) -> Identifiability:
+        places = np.ix_(*[np.flatnonzero(free)] * 2)
+        return Identifiability(total[places] - prior[places], prior=prior[places])
 
     def _variance(self) -> float:
         point, problem = self.point, self._problem
@@ -68,7 +74,7 @@ class Uncertainty:
         if not self._problem.hidden:
             return self._analysis
         free = self._problem.free[: self._problem.shown]
-        return Identifiability(self.information()[np.ix_(free, free)])
+        return self._analysed(self.information(), self._prior / self.variance, free)
 
     @property
     def rank(self) -> int:

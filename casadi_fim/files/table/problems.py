@@ -4,10 +4,13 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from casadi_fim.errors import FimError, FimWarning
 
 _MOST_LISTED = 100
+
+_is_quiet = ContextVar("is_quiet", default=False)
 
 
 class Unreadable(Exception):
@@ -36,8 +39,20 @@ def parsing(kind: str) -> Iterator[None]:
         ) from error
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For a trial reading, which gives no notices. Other threads still give theirs."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
+
+
 def notify(message: str) -> None:
     """A notice, shown at the user's own line however deep the reader is."""
+    if _is_quiet.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("casadi_fim."):
         frame, level = frame.f_back, level + 1

@@ -16,7 +16,7 @@ from casadi_fim.numerics.engines.segment_solver import SegmentSolver
 from casadi_fim.numerics.engines.sweep import Sweep
 from casadi_fim.numerics.engines.systems import InterpretedSystem
 from casadi_fim.numerics.kernel import Kernel
-from casadi_fim.numerics.passes import Effort, Outcome, Pass, StoppedError, Watch
+from casadi_fim.numerics.passes import Effort, Outcome, Pass, StoppedError
 from casadi_fim.numerics.symbolic.calls import explained_calls
 from casadi_fim.numerics.values.arrays import Array
 
@@ -31,24 +31,27 @@ class InterpretedEngine:
         self._kernel = kernel
         self._solver = SegmentSolver(kernel, CompiledSystem(kernel) if compiled else InterpretedSystem(kernel))
         self._pieces, self._levels = 256, np.ones(kernel.block_size)
+        self._is_signed = np.zeros(kernel.block_size, bool)
 
     def run(self, task: Pass, effort: Effort) -> Outcome:
         """Here the absolute tolerances are constant. So under a watch, a pass is repeated until they are low enough."""
         if effort.watch is None:
             return self._run(task, effort, effort.sizes)
-        levels = self._levels
+        n, levels, last_lows = self._kernel.block_size, self._levels, np.array(np.inf)
         while True:
-            outcome = self._run(task, effort._replace(sizes=effort.sizes * self._kernel.spread(levels)), effort.sizes)
-            self._levels = self._lowest_levels(effort.watch, task, outcome, effort.sizes)
+            lowered = effort._replace(sizes=effort.sizes * self._kernel.spread(levels))
+            outcome = self._run(task, lowered, effort.sizes)
+            peaks = np.maximum(effort.sizes, np.maximum(outcome.highs, -outcome.lows))[:n]
+            troughs = np.where(task.start != 0, np.maximum(outcome.lows, -outcome.highs), outcome.end)[:n]
+            # A change of sign may be the error of a trough that was not followed. One that is real comes again.
+            self._is_signed |= np.isclose(outcome.lows[:n], last_lows, 1e-3, 0) & (troughs < 0)
+            is_lost = (task.start[:n] != 0) & (troughs < 0) & ~self._is_signed
+            troughs = np.where(is_lost, task.tolerance * lowered.sizes[:n], troughs)
+            values = np.vstack([outcome.samples[:, :n], outcome.before_events[:, :n], outcome.end[:n], troughs])
+            self._levels, last_lows = effort.watch.levels(values, peaks).min(axis=0), outcome.lows[:n]
             if (self._levels >= 1e-2 * levels).all():
                 return outcome
             levels = np.minimum(levels, self._levels)
-
-    def _lowest_levels(self, watch: Watch, task: Pass, outcome: Outcome, sizes: Array) -> Array:
-        n = self._kernel.block_size
-        troughs = np.where(task.start != 0, np.minimum(np.abs(outcome.lows), np.abs(outcome.highs)), outcome.end)
-        values = np.vstack([outcome.samples, outcome.before_events, outcome.end, troughs])[:, :n]
-        return watch.levels(values, np.maximum(sizes, np.maximum(outcome.highs, -outcome.lows))[:n]).min(axis=0)
 
     def _run(self, task: Pass, effort: Effort, sizes: Array) -> Outcome:
         with (

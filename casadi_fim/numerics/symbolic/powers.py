@@ -86,7 +86,7 @@ def has_switches(function: ca.Function) -> bool:
     """Whether it has jumps or kinks other than floors."""
     abrupt = graph.JUMPS | graph.KINKS
     places = [k for k in range(function.n_instructions()) if function.instruction_id(k) in abrupt]
-    results = function.instructions_sx() if places else None
+    results = function.instructions_sx() if places else ca.SX()
     return not all(is_floor([results[k].dep(i) for i in range(results[k].n_dep())]) for k in places)
 
 

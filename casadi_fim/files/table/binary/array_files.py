@@ -3,7 +3,6 @@
 import io
 import math
 import struct
-import warnings
 import zipfile
 import zlib
 from contextlib import suppress
@@ -60,7 +59,7 @@ def _npy(data: bytes) -> np.ndarray | Unusable:
 def _matlab_variables(data: bytes) -> Variables:
     from scipy.io import loadmat, whosmat
 
-    with parsing("a MATLAB file"), warnings.catch_warnings(action="ignore"):
+    with parsing("a MATLAB file"):
         _check_unpacked_size(data)
         with suppress(TypeError):  # An object has no shape to tell.
             within_limit(8 * sum(math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(data))))

@@ -2,13 +2,12 @@
 
 import csv
 import io
-import warnings
 from typing import Any
 
 from casadi_fim.files.extras import import_extra
 from casadi_fim.files.table.binary.arrays import cell_text
 from casadi_fim.files.table.binary.sheet_sizes import check_extent, check_ods, check_xlsx_sheet
-from casadi_fim.files.table.problems import NoSuchColumns, Unreadable, listed, notify, parsing
+from casadi_fim.files.table.problems import NoSuchColumns, Unreadable, listed, notify, parsing, quietly
 from casadi_fim.files.table.request import Request
 from casadi_fim.files.table.table import Origin, Table
 from casadi_fim.files.table.text.reader import read_text_table
@@ -49,7 +48,7 @@ def _chosen(names: list[str], request: Request) -> list[str]:
 
 def _has_columns(data: bytes, book: Any, name: str, request: Request) -> bool:
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with quietly():
             read_text_table(_as_csv(data, book, name, request, most_rows=100), Origin(name), request)
     except Unreadable:
         return False
