@@ -13,7 +13,7 @@ from casadi_fim.control.multistart import Options, solve
 from casadi_fim.control.problem.problem import ProblemOptions, pose
 from casadi_fim.control.solution import Solution
 from casadi_fim.control.terms.costs import FinalCost, RunningCost
-from casadi_fim.control.terms.windows import At, During
+from casadi_fim.control.terms.windows import Timed
 from casadi_fim.dynamics.experiment.description import Experiments, experiment_list
 from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.model import Model
@@ -22,7 +22,7 @@ from casadi_fim.numerics.values.aliases import Bounds, Matrix, TimeFunctions, Va
 from casadi_fim.numerics.values.arrays import Array, named_vector
 
 Comparisons: TypeAlias = ca.SX | ca.MX | Sequence[ca.SX | ca.MX]
-PathConstraints: TypeAlias = Comparisons | At | During | Sequence[ca.SX | ca.MX | At | During]
+PathConstraints: TypeAlias = Comparisons | Timed | Sequence[ca.SX | ca.MX | Timed]
 Names: TypeAlias = str | ca.SX | ca.MX | Sequence[str | ca.SX | ca.MX]
 Method: TypeAlias = Literal["auto", "lbfgs", "gradient"]
 Group = TypeVar("Group")

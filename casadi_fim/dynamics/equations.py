@@ -6,6 +6,7 @@ import casadi as ca
 
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.noise import noise_of
+from casadi_fim.numerics.symbolic.inlining import is_transparent
 from casadi_fim.numerics.symbolic.powers import floored
 
 Point = Sequence[ca.SX]  # (t, x, u, c)
@@ -27,6 +28,12 @@ def measurement_of(model: Model, point: Point, differentiated: bool = True) -> t
     both = ca.horzcat(noise.measured(*point), ca.diag(noise.covariance(*point)))
     both = reading_of(model, both, point, differentiated)
     return both[:, 0], both[:, 1]
+
+
+def output_slopes(model: Model, point: Point, measured: ca.SX) -> ca.SX | None:
+    """In the states. None if the outputs call a user's own code, which need not have derivatives."""
+    is_known = is_transparent(model.output) and is_transparent(noise_of(model).covariance)
+    return ca.jacobian(measured, point[1]) if is_known else None
 
 
 def _unknowns(model: Model, point: Point, differentiated: bool) -> ca.SX | None:

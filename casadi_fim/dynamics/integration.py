@@ -6,7 +6,7 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
-from casadi_fim.dynamics.equations import measurement_of, reading_of
+from casadi_fim.dynamics.equations import measurement_of, output_slopes, reading_of
 from casadi_fim.dynamics.model import Model, derived, fresh_symbols
 from casadi_fim.dynamics.small_states import watch_for
 from casadi_fim.errors import FimWarning, IntegrationError
@@ -40,9 +40,9 @@ class OutputChecks:
         y, self._names = reading_of(model, model.output(*point), point, differentiated), model.output_names
         self._bases = Bases(list(point), y)
         measured, variances = measurement_of(model, point)
-        slopes = ca.jacobian(measured, x)
+        slopes = output_slopes(model, point, measured) if differentiated else None
         self._doubts = None
-        if ca.depends_on(ca.vertcat(ca.vec(slopes), variances), x):
+        if slopes is not None and ca.depends_on(ca.vertcat(ca.vec(slopes), variances), x):
             # By how many noises each output changes when the states change by a share of themselves, over that share;
             # and likewise by what share the output's weight changes.
             gains, weights = ca.fabs(slopes) @ ca.fabs(x) / ca.sqrt(variances), ca.sum2(slopes**2) / variances

@@ -3,6 +3,7 @@
 There are two kinds. An output may magnify a small state, as a logarithm, a ratio or proportional noise does. And states
 that grow in proportion to themselves, as a population or an epidemic does, can come back from any trough, with their
 errors. Both are found by evaluating the model's derivatives at seeded random points, once for each model.
+Rates or outputs that call a user's own code are not probed so.
 """
 
 import functools
@@ -10,10 +11,11 @@ import functools
 import casadi as ca
 import numpy as np
 
-from casadi_fim.dynamics.equations import measurement_of, rate_of
+from casadi_fim.dynamics.equations import measurement_of, output_slopes, rate_of
 from casadi_fim.dynamics.model import Model, derived, fresh_symbols
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.passes import Watch
+from casadi_fim.numerics.symbolic.inlining import is_transparent
 from casadi_fim.numerics.values.arrays import Array, Mask
 
 _DEEPEST = 1e-100
@@ -58,7 +60,9 @@ class _Rates:
     def growing(self) -> Mask:
         """(groups, states). A group's rates vanish with it, and at some point it grows from next to nothing."""
         found: dict[bytes, Mask] = {}
-        if (vanishing := self._vanishing(np.ones(self._n, bool))).any() and self._jacobian[2]:
+        if (
+            vanishing := self._vanishing(np.full(self._n, is_transparent(self._model.dynamics)))
+        ).any() and self._jacobian[2]:
             cycles = {row.tobytes(): row for row in (self.sources & self.sources.T & vanishing)[vanishing]}
             for cycle in cycles.values():
                 # A cycle may hold the pool that the group feeds on, as that of an epidemic with waning immunity does.
@@ -90,6 +94,8 @@ class _Rates:
     @functools.cached_property
     def sources(self) -> Mask:
         """(states, states): what can add to each state while that is zero, however indirectly; and the state itself."""
+        if not is_transparent(self._model.dynamics):
+            return np.ones((self._n, self._n), bool)
         nonzeros, (rows, columns), _ = self._jacobian
         reached = np.eye(self._n, dtype=bool)
         times, x = np.full(self._n, self._t[0]), np.where(reached, _NOTHING, self._x[0])
@@ -107,9 +113,9 @@ class _Outputs:
     def __init__(self, model: Model) -> None:
         _, x, u, c = point = fresh_symbols(model)
         measured, variances = measurement_of(model, point)
-        slopes, n = ca.jacobian(measured, x), x.numel()
+        slopes, n = output_slopes(model, point, measured), x.numel()
         found: dict[tuple[bytes, int], Mask] = {}
-        if ca.depends_on(ca.vertcat(ca.vec(slopes), variances), x):
+        if slopes is not None and ca.depends_on(ca.vertcat(ca.vec(slopes), variances), x):
             chosen = ca.SX.sym("chosen", n)
             self._weights = Batch([*point, chosen], [ca.fabs(slopes) @ chosen / ca.sqrt(variances)])
             self._inputs = np.ones(u.numel())

@@ -67,7 +67,7 @@ def test_a_start_that_blows_up_asks_for_a_state_guess_which_then_helps():
 
 def test_a_state_guess_that_cannot_be_held_is_set_aside_with_a_notice():
     x, u = symbols("x u")
-    model = cf.Model(states=[x], inputs=[u], dynamics=[u - ca.sqrt(x)])
+    model = cf.Model(states=[x], inputs=[u], dynamics=[u - 1 - ca.log(x)])
     start = cf.Experiment(initial_state=[1], duration=1, input=1)
     with pytest.warns(cf.FimWarning, match="state_guess"):
         best = cf.optimize(model, [], start, running_cost=(u - 1) ** 2 + (x - 1) ** 2, state_guess=[0])

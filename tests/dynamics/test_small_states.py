@@ -180,11 +180,11 @@ def test_a_base_that_really_turns_negative_is_an_error_unless_its_exponent_is_wh
     run = cf.Experiment(initial_state=[1, 0], duration=2, sample_times=[2])
     model = cf.Model(states=[x, y], parameters=[n], dynamics=[-1, x**n])
     assert cf.simulate(model, [2], run).state(2.0)[1] == pytest.approx(2 / 3)
-    with pytest.raises(cf.FimError, match=r"dynamics give NaN near t = 1"):
+    with pytest.raises(cf.FimError, match=r"dynamics give NaN or infinity near t = 1"):
         cf.simulate(model, [2.5], run)
     with pytest.raises(cf.FimError, match="power of a negative"):
         cf.information(model, [2], run)
     shown = cf.Model(states=[x, y], parameters=[n], dynamics=[-1, 0], outputs=[x**n])
     for verb in (lambda: cf.simulate(shown, [2.5], run).output(2.0), lambda: cf.information(shown, [2.5], run)):
-        with pytest.raises(cf.FimError, match="outputs give NaN near t = 2"):
+        with pytest.raises(cf.FimError, match="outputs give NaN or infinity near t = 2"):
             verb()

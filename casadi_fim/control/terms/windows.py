@@ -7,7 +7,13 @@ from casadi_fim.errors import FimError
 from casadi_fim.numerics.values.arrays import finite_array
 
 
-class At:
+class Timed:
+    """`what` applies only at some times. With this base, a list that mixes the two kinds has a type."""
+
+    what: Any
+
+
+class At(Timed):
     """`what` at one `time`: in `constraints` a comparison or a list of them, and in `final_cost` an expression.
 
     A waypoint is `At(0.4, x == 1)`, and a soft one is `final_cost=[At(0.4, 100 * (x - 1)**2)]`. The time stretches with
@@ -21,7 +27,7 @@ class At:
         return f"At({self.time:g}, {self.what})"
 
 
-class During:
+class During(Timed):
     """`what` from `start` to `end`: in `constraints` an inequality or a list of them, in `running_cost` an expression.
 
     A speed limit on a part of a move is `During(0.35, 0.65, v <= 1.3)`. The times stretch with a `Free` duration.

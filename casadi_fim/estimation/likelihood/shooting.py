@@ -99,9 +99,9 @@ class Shooting:
 
     def forecast(self, segment: Segment, unknowns: Array, accuracy: float, trial: bool) -> Forecast:
         state = self.node_state(segment, unknowns) if len(segment.unknown) else None
-        # The errors of many restarts or recordings add up, unless a filter corrects them as it goes.
+        # The errors of many restarts add up, unless a filter corrects them as it goes.
         if accuracy <= TIGHT_TOLERANCE and not self.problem.is_filtered:
-            accuracy /= min(max(segment.restarts / 3, 5), 100)
+            accuracy /= min(max(segment.restarts / 3, 10), 100)
         return segment.forecaster(unknowns[segment.parameters], state, accuracy, trial)
 
     def evaluate(self, unknowns: Array, accuracy: float, trial: bool = False) -> Point:

@@ -39,6 +39,15 @@ def hides(function: ca.Function, operations: frozenset[int] = graph.JUMPS) -> li
     return [called.name() for called in function.find_functions(0) if _holds(called, operations)]
 
 
+def is_transparent(function: ca.Function) -> bool:
+    """Whether it calls only graphs and tables, with no assertion. Anything else may fail, or act, at a made-up point."""
+    called = function.find_functions()
+    graphs = [f for f in called if f.class_name() in _GRAPHS]
+    return all(f.class_name() in _GRAPHS or "Interpolant" in f.class_name() for f in called) and not any(
+        ca.OP_ASSERTION in graph.operations(f) for f in graphs
+    )
+
+
 def _holds(function: ca.Function, operations: frozenset[int]) -> bool:
     """Beyond one for each assertion, whose condition decides nothing."""
     graphs = [f for f in (function, *function.find_functions()) if f.class_name() in _GRAPHS]

@@ -110,6 +110,6 @@ class Bases:
         bases, sizes = self._values(times, *point, peaks)
         if len(late := times[(bases < -_GLOBAL_ERROR * tolerance * sizes).any(axis=1)]):
             raise IntegrationError(
-                f"The {owner} give NaN near t = {np.min(late):.6g}, where they take a root or a power of a negative "
-                "value. Check the model's signs, the parameter values and the input."
+                f"The {owner} give NaN or infinity near t = {np.min(late):.6g}, where they take a root or a power of a "
+                "negative value. Check the model's signs, the parameter values and the input."
             )

@@ -1,4 +1,4 @@
-"""A smooth motion through logged positions, by a penalised spline (Eilers and Marx's P-spline).
+"""A smooth motion through logged positions, by a penalised spline (a P-spline).
 
 The quintic spline q minimises
 
