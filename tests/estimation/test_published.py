@@ -95,7 +95,8 @@ def test_double_pendulum_in_26_windows(shared_data):
     fit = fitted(published.double_pendulum(shared_data))
     expected, digit = [0.556246, 0.491349, 58.9159, 27.8224, 0.04691, 0.00123], [1e-6, 1e-6, 1e-4, 1e-4, 1e-5, 1e-5]
     assert (np.abs(fit.parameters - expected) <= np.array(digit) / 2).all()
-    assert fit.residual_sum_of_squares == pytest.approx(0.17436216, abs=5e-9)
+    # The published 0.17436216 is rounded up from a half, as integrations at 1e-12 show.
+    assert fit.residual_sum_of_squares == pytest.approx(0.174362155, abs=1e-9)
     assert fit.degrees_of_freedom == 2 * 6942 - 6 - 26 * 4
     # Against a jackknife: 26 fits that each leave one window out.
     assert_allclose(fit.robust_standard_errors / fit.standard_errors, [5.2, 5.1, 4.3, 5.2, 10.5, 9.8], rtol=0.3)

@@ -40,7 +40,7 @@ def hides(function: ca.Function, operations: frozenset[int] = graph.JUMPS) -> li
 
 
 def is_transparent(function: ca.Function) -> bool:
-    """Whether it calls only graphs and tables, with no assertion. Anything else may fail, or act, at a made-up point."""
+    """Whether it calls only graphs and tables, with no assertion. Anything else may fail at a made-up point."""
     called = function.find_functions()
     graphs = [f for f in called if f.class_name() in _GRAPHS]
     return all(f.class_name() in _GRAPHS or "Interpolant" in f.class_name() for f in called) and not any(
