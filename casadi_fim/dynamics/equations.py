@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import casadi as ca
 
-from casadi_fim.dynamics.model import Model
+from casadi_fim.dynamics.model import Model, derived
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.numerics.symbolic.inlining import is_transparent
 from casadi_fim.numerics.symbolic.powers import floored
@@ -28,6 +28,20 @@ def measurement_of(model: Model, point: Point, differentiated: bool = True) -> t
     both = ca.horzcat(noise.measured(*point), ca.diag(noise.covariance(*point)))
     both = reading_of(model, both, point, differentiated)
     return both[:, 0], both[:, 1]
+
+
+def has_linear_outputs(model: Model) -> bool:
+    """Whether they are linear in the states, under constant noise. Such outputs magnify nothing."""
+    output = model.output
+    return derived(
+        model,
+        "linear outputs",
+        lambda: (
+            noise_of(model).constant is not None
+            and not output.find_functions()
+            and not any(output.which_depends(output.name_in(1), [output.name_out(0)], 2, True))
+        ),
+    )
 
 
 def output_slopes(model: Model, point: Point, measured: ca.SX) -> ca.SX | None:
