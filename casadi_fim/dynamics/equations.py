@@ -7,9 +7,10 @@ import casadi as ca
 from casadi_fim.dynamics.model import Model, derived
 from casadi_fim.dynamics.noise import noise_of
 from casadi_fim.numerics.symbolic.inlining import is_transparent
-from casadi_fim.numerics.symbolic.powers import floored
+from casadi_fim.numerics.symbolic.powers import POWERS, floored
 
 Point = Sequence[ca.SX]  # (t, x, u, c)
+_SINGULAR = POWERS | {ca.OP_DIV, ca.OP_INV, ca.OP_LOG, ca.OP_LOG1P, ca.OP_ATAN2, ca.OP_ACOSH, ca.OP_ATANH}
 
 
 def rate_of(model: Model, point: Point, differentiated: bool) -> ca.SX:
@@ -30,18 +31,19 @@ def measurement_of(model: Model, point: Point, differentiated: bool = True) -> t
     return both[:, 0], both[:, 1]
 
 
-def has_linear_outputs(model: Model) -> bool:
-    """Whether they are linear in the states, under constant noise. Such outputs magnify nothing."""
-    output = model.output
-    return derived(
-        model,
-        "linear outputs",
-        lambda: (
-            noise_of(model).constant is not None
-            and not output.find_functions()
-            and not any(output.which_depends(output.name_in(1), [output.name_out(0)], 2, True))
-        ),
-    )
+def has_singular_outputs(model: Model) -> bool:
+    """Whether an output's slope over its noise can be unbounded at a finite state, as that of a logarithm is."""
+
+    def build() -> bool:
+        noise, point = noise_of(model), model.output.sx_in()
+        operations = map(noise.measured.instruction_id, range(noise.measured.n_instructions()))
+        places = [(k, operation) for k, operation in enumerate(operations) if operation in _SINGULAR]
+        results = noise.measured.instructions_sx() if places else ca.SX()
+        parts = [results[k].dep(1) if operation == ca.OP_DIV else results[k] for k, operation in places]
+        is_singular = bool(parts) and ca.depends_on(ca.vertcat(*parts), noise.measured.sx_in(1))
+        return is_singular or (noise.constant is None and ca.depends_on(noise.covariance(*point), point[1]))
+
+    return derived(model, "singular outputs", build)
 
 
 def output_slopes(model: Model, point: Point, measured: ca.SX) -> ca.SX | None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
-from casadi_fim.dynamics.equations import has_linear_outputs, measurement_of, output_slopes, reading_of
+from casadi_fim.dynamics.equations import has_singular_outputs, measurement_of, output_slopes, reading_of
 from casadi_fim.dynamics.model import Model, derived, fresh_symbols
 from casadi_fim.dynamics.small_states import watch_for
 from casadi_fim.errors import FimWarning, IntegrationError
@@ -71,7 +71,7 @@ class OutputChecks:
 
 
 def output_checks(model: Model, differentiated: bool = True) -> OutputChecks | None:
-    if has_linear_outputs(model):
+    if not has_singular_outputs(model):
         return None
     return derived(model, ("output checks", differentiated), lambda: OutputChecks(model, differentiated))
 

@@ -11,7 +11,7 @@ import functools
 import casadi as ca
 import numpy as np
 
-from casadi_fim.dynamics.equations import has_linear_outputs, measurement_of, output_slopes, rate_of
+from casadi_fim.dynamics.equations import has_singular_outputs, measurement_of, output_slopes, rate_of
 from casadi_fim.dynamics.model import Model, derived, fresh_symbols
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.passes import Watch
@@ -29,7 +29,7 @@ def watch_for(model: Model, constants: Array, reads_outputs: bool, width: int) -
     """For a kernel whose leading block has that `width`, and starts with the model's states."""
     members = derived(model, "growing states", lambda: _Rates(model).growing())
     scopes, floors = members, np.full(len(members), _DEEPEST)
-    may_magnify = reads_outputs and not has_linear_outputs(model)
+    may_magnify = reads_outputs and has_singular_outputs(model)
     if may_magnify and (outputs := derived(model, "magnified states", lambda: _Outputs(model))).groups.size:
         own = outputs.floors(outputs.groups, outputs.owners, constants[None])
         kept = np.isfinite(own)
