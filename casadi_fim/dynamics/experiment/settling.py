@@ -19,7 +19,7 @@ from casadi_fim.errors import IntegrationError
 from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
 from casadi_fim.numerics.passes import Pass, Schedule
-from casadi_fim.numerics.values.arrays import Array, nonzero_sizes
+from casadi_fim.numerics.values.arrays import Array, Mask, nonzero_sizes
 
 # A relative change this small, over nine tenths of all the time so far, is rest: integration errors are not far below.
 _REST = 1e-7
@@ -135,6 +135,15 @@ class _Equations:
         result.second[:, i, j] = result.second[:, j, i] = columns[:, 1 + self._count :]
         return result
 
+    def _absent(self, x: Array, peaks: Array, was_zero: Mask, input: Array, constants: Array) -> Mask:
+        """The states that nothing feeds. All that they hold is the rounding of stiff steps, which never rests."""
+        absent = was_zero & (peaks < np.finfo(float).eps * peaks.max())
+        while (absent & (peaks > 0)).any():
+            if not (is_fed := absent & (self._at(np.where(absent, 0.0, x), input, constants)[0] != 0)).any():
+                break
+            absent &= ~is_fed
+        return absent
+
     def _follow(
         self,
         extended: ExtendedModel,
@@ -147,7 +156,7 @@ class _Equations:
         n = len(self._names)
         span = 10 / (np.abs(np.linalg.eigvals(self._at(y[:n], input, constants)[1])).max() or 1.0)
         peaks, last_swing, elapsed = np.abs(y), np.full(len(y), np.inf), 0.0
-        first_sizes = extended.sizes(y[:n], constants[: self._count])
+        first_sizes, was_zero = extended.sizes(y[:n], constants[: self._count]), y[:n] == 0
         integrator = Integrator(extended.kernel, first_sizes, lambda _: np.maximum(floors, 1e-3 * peaks))
         for _ in range(_SPANS):
             task = Pass(Schedule.across(0.0, span), y, [Curve.constant(input, span)], constants, TIGHT_TOLERANCE)
@@ -157,6 +166,8 @@ class _Equations:
                 raise _no_rest(f"it cannot be followed on its way there. {error}") from None
             y, swing, elapsed = outcome.end, outcome.highs - outcome.lows, elapsed + span
             peaks = np.maximum(peaks, np.maximum(outcome.highs, -outcome.lows))
+            absent = np.flatnonzero(self._absent(y[:n], peaks[:n], was_zero, input, constants))
+            y[absent] = swing[absent] = peaks[absent] = 0.0
             sizes = nonzero_sizes(np.maximum(np.abs(y), np.maximum(floors, 1e-2 * peaks)))
             worst = int(np.argmax(swing / sizes))
             if has_arrived(y, sizes, swing[worst] <= _REST * sizes[worst]):
