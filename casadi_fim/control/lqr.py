@@ -19,6 +19,7 @@ from casadi_fim.dynamics.model import Model, derived, fresh_symbols
 from casadi_fim.numerics.batch import Batch
 from casadi_fim.numerics.curves.approximation import approximate
 from casadi_fim.numerics.curves.curve import Curve
+from casadi_fim.numerics.curves.lazy import LazyCurve
 from casadi_fim.numerics.integrator import Integrator, worth_following
 from casadi_fim.numerics.kernel import Kernel
 from casadi_fim.numerics.passes import Pass, Schedule
@@ -28,21 +29,16 @@ _ACCURACY = 1e-5  # Any nearby gain stabilises.
 _FINAL_WEIGHT = 0.05  # As much as the state weight adds up to over this fraction of the duration.
 
 
-class Gain:
+class Gain(LazyCurve):
     """K(t) in the law u = input(t) + K(t) (trajectory.state(t) - x), computed when first asked for.
 
     `gain(t)` is (inputs, states) for a number and (len(t), inputs, states) for an array.
+    `curve` has its entries, row by row.
     """
 
     def __init__(self, source: Curve | Callable[[], Curve], states: int) -> None:
-        self._source, self._states = source, states
-
-    @property
-    def curve(self) -> Curve:
-        """The entries, row by row."""
-        if not isinstance(self._source, Curve):
-            self._source = self._source()
-        return self._source
+        super().__init__(source)
+        self._states = states
 
     def __call__(self, t: ArrayLike) -> Array:
         values = self.curve(t)

@@ -86,7 +86,7 @@ class OutputSampler:
         outputs, first, second = extended.outputs(self._times, outcome.samples, self._inputs, c)
         require_finite_outputs(self._times, outputs, first, second, measured=self._measured)
         if checks := output_checks(setup.model, extended.order > 0):
-            point, peaks = (outcome.samples[:, :n], self._inputs, c), np.maximum(outcome.highs, -outcome.lows)[:n]
+            point, peaks = (outcome.samples[:, :n], self._inputs, c), outcome.peaks[:n]
             checks.require_real(self._times, *point, peaks=peaks, tolerance=tolerance)
         hessian = None
         if extended.order == 2:

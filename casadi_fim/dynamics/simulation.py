@@ -12,14 +12,14 @@ from casadi_fim.dynamics.experiment.setup import Setup
 from casadi_fim.dynamics.integration import integrator_for, output_checks, require_finite_outputs
 from casadi_fim.dynamics.model import Model
 from casadi_fim.dynamics.sensitivity import extend
-from casadi_fim.errors import FimError
 from casadi_fim.numerics.curves.curve import Curve
 from casadi_fim.numerics.curves.replayed import ReplayedCurve
 from casadi_fim.numerics.integrator import TIGHT_TOLERANCE, Integrator
 from casadi_fim.numerics.passes import Outcome, Pass
 from casadi_fim.numerics.values.aliases import MaybeNone, Values
-from casadi_fim.numerics.values.arrays import Array, finite_array, named_vector
+from casadi_fim.numerics.values.arrays import Array, named_vector
 from casadi_fim.numerics.values.labels import NamedArray, named
+from casadi_fim.numerics.values.times import times_within
 
 # The input's pieces times the states. A piece can take dozens of steps, so a longer motion could take gigabytes.
 _MOST_KEPT = 400_000
@@ -85,11 +85,7 @@ class Trajectory:
         return states
 
     def _within(self, t: ArrayLike) -> Array:
-        times = finite_array(t, "t")
-        # Some slack, for the adaptive integrators that look a little past the end.
-        if len(outside := times[np.abs(times - self.duration / 2) > self.duration * 0.501]):
-            raise FimError(f"The trajectory runs from t = 0 to {self.duration:g}, so has no value at {outside[0]:g}.")
-        return onto_doses(times, self.dose_times, self.duration)
+        return onto_doses(times_within(t, self.duration, "trajectory"), self.dose_times, self.duration)
 
     def __repr__(self) -> str:
         return f"<Trajectory of {', '.join(self.model.state_names)} from t = 0 to {self.duration:g}>"

@@ -193,7 +193,7 @@ def _require_real_powers(bases: Bases, states: int, task: Pass, outcome: Outcome
     times = (outcome.curve.breaks[1:] + outcome.curve.breaks[:-1]) / 2
     channels = np.hstack([np.empty((len(times), 0)), *(curve.at(times) for curve in task.curves)])
     point = (outcome.curve.at(times)[:, :states], channels, task.constants)
-    peaks = np.maximum(outcome.highs, -outcome.lows)[:states]
+    peaks = outcome.peaks[:states]
     bases.require_real(times, *point, peaks=peaks, tolerance=task.tolerance, owner="dynamics")
 
 

@@ -150,6 +150,10 @@ class Outcome:
     # If the pass stores a curve, a row for each change: its time, the switch, y, the jets, the old and the new modes.
     turns: Array = field(default_factory=lambda: NO_TURNS)
 
+    @property
+    def peaks(self) -> Array:
+        return np.maximum(self.highs, -self.lows)
+
 
 class SeemsStiffError(Exception):
     """Functional iteration keeps failing, so BDF will do better."""

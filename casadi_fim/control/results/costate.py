@@ -18,8 +18,9 @@ from casadi_fim.control.projection.adjoint import Adjoint
 from casadi_fim.control.projection.forward import Projector
 from casadi_fim.errors import FimError
 from casadi_fim.numerics.curves.curve import Curve, subdivide
-from casadi_fim.numerics.values.arrays import finite_array
+from casadi_fim.numerics.curves.lazy import LazyCurve
 from casadi_fim.numerics.values.labels import NamedArray, named
+from casadi_fim.numerics.values.times import times_within
 
 _PARTS = 4  # Of each cell. The costate is a polynomial through its values just before their edges.
 _FRACTIONS = np.arange(_PARTS + 1) / _PARTS
@@ -27,25 +28,18 @@ _TO_POWERS = np.linalg.inv(np.vander(_FRACTIONS, increasing=True))
 _TO_START = np.linalg.inv(np.vander(_FRACTIONS[1:], increasing=True))[0]
 
 
-class Costate:
+class Costate(LazyCurve):
     """lambda(t), for the Hamiltonian L + lambda . f. It is computed when first asked for.
 
     `costate(t)` is (states,) for a number and (len(t), states) for an array, and answers by name too.
     """
 
     def __init__(self, source: Curve | Callable[[], Curve], names: tuple[str, ...]) -> None:
-        self._source, self._names = source, names
-
-    @property
-    def curve(self) -> Curve:
-        if not isinstance(self._source, Curve):
-            self._source = self._source()
-        return self._source
+        super().__init__(source)
+        self._names = names
 
     def __call__(self, t: ArrayLike) -> NamedArray:
-        times, duration = finite_array(t, "t"), self.curve.breaks[-1]
-        if len(outside := times[np.abs(times - duration / 2) > duration * 0.501]):
-            raise FimError(f"The costate runs from t = 0 to {duration:g}, so has no value at {outside[0]:g}.")
+        times = times_within(t, self.curve.breaks[-1], "costate")
         return named(self.curve(times), self._names)
 
 

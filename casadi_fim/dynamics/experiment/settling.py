@@ -165,7 +165,7 @@ class _Equations:
             except IntegrationError as error:
                 raise _no_rest(f"it cannot be followed on its way there. {error}") from None
             y, swing, elapsed = outcome.end, outcome.highs - outcome.lows, elapsed + span
-            peaks = np.maximum(peaks, np.maximum(outcome.highs, -outcome.lows))
+            peaks = np.maximum(peaks, outcome.peaks)
             absent = np.flatnonzero(self._absent(y[:n], peaks[:n], was_zero, input, constants))
             y[absent] = swing[absent] = peaks[absent] = 0.0
             sizes = nonzero_sizes(np.maximum(np.abs(y), np.maximum(floors, 1e-2 * peaks)))

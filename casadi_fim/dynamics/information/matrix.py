@@ -86,7 +86,7 @@ class _Evaluation:
             if checks := output_checks(setup.model):
                 n, counted = system.states, weight.at(times)[:, 0] > 0
                 point = (times[counted], z[counted, :n], setup.input.at(times[counted]), c)
-                checks.require_real(*point, peaks=np.maximum(outcome.highs, -outcome.lows)[:n])
+                checks.require_real(*point, peaks=outcome.peaks[:n])
                 checks.warn_of_cancellation(*point)
 
         if times is not None:

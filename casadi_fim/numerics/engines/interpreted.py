@@ -41,7 +41,7 @@ class InterpretedEngine:
         while True:
             lowered = effort._replace(sizes=effort.sizes * self._kernel.spread(levels))
             outcome = self._run(task, lowered, effort.sizes)
-            peaks = np.maximum(effort.sizes, np.maximum(outcome.highs, -outcome.lows))[:n]
+            peaks = np.maximum(effort.sizes, outcome.peaks)[:n]
             troughs = np.where(task.start != 0, np.maximum(outcome.lows, -outcome.highs), outcome.end)[:n]
             # A change of sign may be the error of a trough that was not followed. One that is real comes again.
             self._is_signed |= np.isclose(outcome.lows[:n], last_lows, 1e-3, 0) & (troughs < 0)

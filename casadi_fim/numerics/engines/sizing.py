@@ -50,7 +50,7 @@ class Sizing:
             self._familiar = extremes, 2 / np.maximum(np.abs(extremes), np.concatenate([scales, scales]))
 
     def wanted(self, task: Pass, outcome: Outcome, present: Array) -> Array:
-        peaks = np.maximum(outcome.highs, -outcome.lows)
+        peaks = outcome.peaks
         sizes = np.maximum(peaks, self.floors)
         if not task.schedule.backward:
             # What keeps its sign, such as a population, may grow back from its trough, and its error with it.
